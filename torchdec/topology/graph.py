@@ -1,0 +1,74 @@
+"""One round's graph, with its Metropolis weights."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+# Edges are handled in blocks of this many numbers, which bounds the memory of dense graphs.
+_BLOCK = 1 << 20
+
+
+class Graph:
+    """An undirected graph on the nodes `0 … size − 1`, which need not be connected.
+
+    The edge `(i, j)` weighs `1 / (1 + max(deg i, deg j))`. Loops and repeated edges are dropped.
+    """
+
+    def __init__(self, size: int, edges: Iterable[tuple[int, int]]) -> None:
+        pairs = np.sort(np.array(list(edges), dtype=np.int64).reshape(-1, 2), axis=1)
+        pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+        self.size = size
+        self.edges = np.stack(np.divmod(np.unique(pairs @ [size, 1]), size), axis=1)
+        self.degrees = np.bincount(self.edges.ravel(), minlength=size)
+        self.weights = 1 / (1 + self.degrees[self.edges].max(axis=1))
+        self._neighbours: dict[int, dict[int, float]] = {}
+
+    def neighbours(self, node: int) -> dict[int, float]:
+        """The weight of each of `node`'s neighbours, in rising order of neighbour."""
+        if node not in self._neighbours:
+            incident = (self.edges == node).any(axis=1)
+            peers = self.edges[incident].sum(axis=1) - node
+            weights = self.weights[incident]
+            self._neighbours[node] = dict(zip(peers.tolist(), weights.tolist(), strict=True))
+        return self._neighbours[node]
+
+    def laplacian(self) -> NDArray[np.float64]:
+        """`Λ = I − W` as a dense matrix."""
+        matrix = np.zeros((self.size, self.size))
+        i, j = self.edges.T
+        matrix[i, j] = matrix[j, i] = -self.weights
+        np.fill_diagonal(matrix, -matrix.sum(axis=1))
+        return matrix
+
+    @cached_property
+    def lambda_max(self) -> float:
+        """The largest eigenvalue of `Λ`."""
+        if self.degrees.max() <= 1:
+            return float(self.degrees.max())
+        return float(spectrum(self.laplacian())[-1])
+
+    def difference(self, x: Tensor, out: Tensor, gain: float = 1.0) -> Tensor:
+        """Write `gain · (W − I)x` to `out`, for `x` with a row per node.
+
+        Each edge's flow is added at one end and taken from the other, so the rows of `out` sum
+        to zero to `out`'s precision, and are exactly zero where neighbours agree.
+        """
+        edges = torch.from_numpy(self.edges).to(x.device)
+        weights = torch.from_numpy(gain * self.weights).to(out)[:, None]
+        block = max(1, _BLOCK // x.shape[1])
+        out.zero_()
+        for start in range(0, len(edges), block):
+            i, j = edges[start : start + block].unbind(1)
+            flow = x.index_select(0, j).sub_(x.index_select(0, i)).to(out.dtype)
+            flow.mul_(weights[start : start + block])
+            out.index_add_(0, i, flow).index_add_(0, j, flow, alpha=-1)
+        return out
+
+
+def spectrum(laplacian: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Eigenvalues in rising order, rounded so that hosts with different LAPACKs agree."""
+    return np.linalg.eigvalsh(laplacian).astype(np.float64).round(12)

@@ -1,0 +1,71 @@
+"""The named topologies. Each builder gives one cycle of graphs for `m` nodes."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import networkx as nx
+
+from torchdec.topology.graph import Graph
+
+
+def _fixed(graph: "nx.Graph[int]") -> list[Graph]:
+    return [Graph(len(graph), graph.edges)]
+
+
+def _lattice(m: int, periodic: bool) -> list[Graph]:
+    """The lattice closest to a square; a single row when `m` is prime."""
+    rows = max(d for d in range(1, math.isqrt(m) + 1) if m % d == 0)
+    lattice = nx.grid_2d_graph(rows, m // rows, periodic=periodic)
+    return _fixed(nx.convert_node_labels_to_integers(lattice, ordering="sorted"))
+
+
+def _hypercube(m: int) -> list[Graph]:
+    if m & (m - 1):
+        raise ValueError(
+            f"a hypercube needs a power of two nodes, but there are {m}. "
+            'Use "one-peer", which works for any number.'
+        )
+    return [Graph(m, ((i, i ^ (1 << bit)) for i in range(m) for bit in range(m.bit_length() - 1)))]
+
+
+def _erdos_renyi(m: int) -> list[Graph]:
+    """The first connected draw at twice the threshold of connectivity, the same on every host."""
+    p = min(1.0, 2 * math.log(m) / m)
+    draws = (nx.gnp_random_graph(m, p, seed=seed) for seed in itertools.count())
+    return _fixed(next(filter(nx.is_connected, draws)))
+
+
+def _one_peer(m: int) -> list[Graph]:
+    """`⌈log₂ m⌉` matchings.
+
+    For a power of two they are the hypercube's dimensions, and one cycle averages exactly.
+    Otherwise they are the reflections `i ↔ 2^(r+1) − 1 − i mod m` of Knödel's graph, which leave
+    at most one node idle and mix about twice as fast as a hypercube with corners missing.
+    """
+
+    def partner(i: int, r: int) -> int:
+        return ((2 << r) - 1 - i) % m if m & (m - 1) else i ^ (1 << r)
+
+    return [Graph(m, ((i, partner(i, r)) for i in range(m))) for r in range((m - 1).bit_length())]
+
+
+_BUILDERS: dict[str, Callable[[int], list[Graph]]] = {
+    "ring": lambda m: _fixed(nx.cycle_graph(m)),
+    "path": lambda m: _fixed(nx.path_graph(m)),
+    "star": lambda m: _fixed(nx.star_graph(m - 1)),
+    "complete": lambda m: [Graph(m, itertools.combinations(range(m), 2))],
+    "grid": lambda m: _lattice(m, periodic=False),
+    "torus": lambda m: _lattice(m, periodic=True),
+    "hypercube": _hypercube,
+    "erdos-renyi": _erdos_renyi,
+    "one-peer": _one_peer,
+}
+
+
+def named_cycle(name: str, nodes: int | None) -> list[Graph]:
+    if name not in _BUILDERS:
+        raise ValueError(f"there is no topology {name!r}. The names are {', '.join(_BUILDERS)}.")
+    if nodes is None:
+        raise ValueError(f"the topology {name!r} needs a number of nodes. Pass nodes=.")
+    return _BUILDERS[name](nodes) if nodes > 1 else [Graph(1, [])]

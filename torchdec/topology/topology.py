@@ -1,0 +1,245 @@
+"""Who talks to whom in each round."""
+
+import hashlib
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, lru_cache
+from typing import Any, TypeAlias
+
+import networkx as nx
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdec import _checks
+from torchdec.topology.graph import Graph, spectrum
+from torchdec.topology.labels import Numbering, undirected
+from torchdec.topology.named import named_cycle
+
+TopologyLike: TypeAlias = (
+    "Topology | str | nx.Graph[Any] | Sequence[nx.Graph[Any]] | Callable[[int], nx.Graph[Any]]"
+)
+
+# Spectra come from dense matrices, which take seconds at this size and minutes soon after.
+MAX_NODES = 2048
+# How many rounds of a function are read to learn its nodes and, if undeclared, its period.
+_SAMPLE = 128
+# Random graphs miss a period now and then. This many in a row are worth a warning.
+_PATIENCE = 8
+
+
+class Topology:
+    """A fixed or changing graph, with Metropolis weights `W_ij = 1 / (1 + max(deg i, deg j))`.
+
+    `connect` and `simulate` make one from whatever they are given. Make your own to look at a
+    spectrum, or to declare a function's period.
+
+    Args:
+        source: A name (`ring`, `path`, `star`, `complete`, `grid`, `torus`, `hypercube`,
+            `erdos-renyi`, `one-peer`), a networkx graph, a list of graphs taken in turn, or a
+            function from the round to a graph. Node `i` is the `i`-th label in sorted order.
+        nodes: The number of nodes. A name needs it; anything else is checked against it.
+        period: For a function, a number of rounds within which its graphs connect all nodes.
+            By default, the longest that the first 128 rounds need.
+
+    Attributes:
+        size: The number of nodes.
+        period: 1 for a fixed graph, the length of a cycle, or a function's window.
+        labels: The label of each node in the source.
+        cyclic: Whether the graphs repeat with the period, as all but a function's do.
+
+    Example:
+        >>> ring = Topology("ring", nodes=4)
+        >>> ring.mixing_matrix(0)[0]
+        tensor([0.3333, 0.3333, 0.0000, 0.3333], dtype=torch.float64)
+        >>> round(ring.chi, 6)
+        2.0
+    """
+
+    size: int
+    period: int
+    labels: list[Any]
+    cyclic: bool
+
+    def __init__(
+        self, source: TopologyLike, nodes: int | None = None, *, period: int | None = None
+    ) -> None:
+        if nodes is not None:
+            nodes = _within_limit(_checks.whole("nodes", nodes))
+        if period is not None and not callable(source):
+            raise ValueError("only a function of the round takes a period. Leave period= out.")
+        self._warned = False
+        if isinstance(source, Topology):
+            self.__dict__.update(source.__dict__)
+        elif isinstance(source, str):
+            cycle = named_cycle(source, nodes)
+            self._take_cycle(cycle, list(range(cycle[0].size)))
+        elif isinstance(source, nx.Graph):
+            self._take_graphs([undirected(source, "the graph")])
+        elif isinstance(source, Sequence):
+            self._take_graphs([undirected(g, f"the list's item {i}") for i, g in enumerate(source)])
+        elif callable(source):
+            self._take_function(source, period)
+        else:
+            raise ValueError(
+                "a topology is a name, a networkx graph, a list of graphs or a function of the "
+                f"round, but this is a {type(source).__name__}."
+            )
+        if nodes not in (None, self.size):
+            raise ValueError(
+                f"the graph has {self.size} nodes, but the job has {nodes}. "
+                f"Give a graph of {nodes} nodes, or run {self.size}."
+            )
+        self._check_connected()
+
+    @property
+    def fixed(self) -> bool:
+        """Whether every round has the same graph."""
+        return self.cyclic and self.period == 1
+
+    def mixing_matrix(self, round: int = 0) -> Tensor:
+        """The round's `W`, a symmetric and doubly stochastic `[size, size]` float64 tensor."""
+        laplacian = self._graph(_checks.whole("round", round, minimum=0)).laplacian()
+        return torch.from_numpy(np.eye(self.size) - laplacian)
+
+    @property
+    def lambda_min(self) -> float:
+        """The smallest positive eigenvalue of `I − W`, for the period's mean `W`."""
+        return self._extremes[0]
+
+    @property
+    def lambda_max(self) -> float:
+        """The largest eigenvalue of `I − W`, for the period's mean `W`."""
+        return self._extremes[1]
+
+    @property
+    def chi(self) -> float:
+        """The condition number `χ = lambda_max / lambda_min`."""
+        return self.lambda_max / self.lambda_min
+
+    def __repr__(self) -> str:
+        return f"Topology(size={self.size}, period={self.period})"
+
+    # What follows serves the rest of torchdec.
+
+    def _graph(self, round: int) -> Graph:
+        if self.cyclic:
+            return self._window[round % self.period]
+        return self._draw(round)
+
+    @cached_property
+    def _extremes(self) -> tuple[float, float]:
+        if self.size == 1:
+            return 1.0, 1.0
+        total = np.zeros((self.size, self.size))
+        for graph in self._window:
+            total += graph.laplacian()
+        values = spectrum(total / self.period)
+        return float(values[1]), float(values[-1])
+
+    @cached_property
+    def _tree(self) -> Graph:
+        """A breadth-first spanning tree, from node 0, of the first period's union."""
+        return Graph(self.size, nx.bfs_edges(_union(self.size, self._window), 0))
+
+    def _possible_neighbours(self, node: int) -> list[int]:
+        """The nodes that `node` may meet in some round. A function may pair it with anyone."""
+        if not self.cyclic:
+            return [peer for peer in range(self.size) if peer != node]
+        return sorted({peer for graph in self._window for peer in graph.neighbours(node)})
+
+    def _describe(self) -> str:
+        """Words that are the same for equal topologies, and differ for others."""
+        graphs = self._window if self.cyclic else map(self._draw, range(_SAMPLE))
+        digest = hashlib.sha256(b"|".join(graph.edges.tobytes() for graph in graphs))
+        edges = sum(len(graph.edges) for graph in self._window)
+        return f"{self.size} nodes, {edges} edges, period {self.period} ({digest.hexdigest()[:8]})"
+
+    def _take_cycle(self, cycle: list[Graph], labels: list[Any]) -> None:
+        if all(np.array_equal(graph.edges, cycle[0].edges) for graph in cycle):
+            cycle = cycle[:1]
+        self._window, self.period, self.cyclic = cycle, len(cycle), True
+        self.labels, self.size = labels, len(labels)
+
+    def _take_graphs(self, graphs: list["nx.Graph[Any]"]) -> None:
+        numbering = Numbering(graphs)
+        _within_limit(len(numbering.labels))
+        self._take_cycle([numbering.convert(g, "the graph") for g in graphs], numbering.labels)
+
+    def _take_function(
+        self, function: Callable[[int], "nx.Graph[Any]"], period: int | None
+    ) -> None:
+        def call(round: int) -> "nx.Graph[Any]":
+            return undirected(function(round), f"the graph of round {round}")
+
+        def convert(round: int) -> Graph:
+            return numbering.convert(call(round), f"the graph of round {round}")
+
+        @lru_cache(maxsize=2 * _SAMPLE)
+        def draw(round: int) -> Graph:
+            return convert(round)
+
+        known = _SAMPLE if period is None else _checks.whole("period", period)
+        numbering = Numbering(map(call, range(known)))
+        self.labels, self.size = numbering.labels, _within_limit(len(numbering.labels))
+        self._draw, self.cyclic = draw, False
+        if not all(np.array_equal(draw(r).edges, convert(r).edges) for r in range(4)):
+            raise ValueError(
+                "the topology's function gave two different graphs for one round, so the nodes "
+                "would not agree on their neighbours. Seed its randomness with the round."
+            )
+        self.period = period or _longest_wait(self.size, [draw(r) for r in range(_SAMPLE)])
+        self._window = [draw(r) for r in range(self.period)]
+
+    def _watch(self, round: int) -> None:
+        """Warn, once, if a function's graphs have left nodes apart for several periods."""
+        span = _PATIENCE * self.period
+        if self.cyclic or self._warned or (round + 1) % span:
+            return
+        first = round + 1 - span
+        if not nx.is_connected(_union(self.size, map(self._draw, range(first, round + 1)))):
+            self._warned = True
+            warnings.warn(
+                f"the graphs of rounds {first} to {round} together do not connect all nodes, "
+                f"though each period of {self.period} should. Nodes that stay apart train "
+                "separate models. Check the topology's function.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+
+    def _check_connected(self) -> None:
+        union = _union(self.size, self._window)
+        parts = nx.number_connected_components(union)
+        if parts == 1:
+            return
+        apart = sorted(set(union) - nx.node_connected_component(union, 0))
+        names = ", ".join([repr(self.labels[i]) for i in apart[:10]] + ["…"] * (len(apart) > 10))
+        what = "the graph" if self.fixed else f"the union of the first {self.period} graphs"
+        raise ValueError(
+            f"{what} has {parts} components, and nodes [{names}] cannot reach node "
+            f"{self.labels[0]!r}. Add an edge between them, or run each component as its own job."
+        )
+
+
+def _within_limit(nodes: int) -> int:
+    if not 1 <= nodes <= MAX_NODES:
+        raise ValueError(f"a topology has from 1 to {MAX_NODES} nodes, but this one has {nodes}.")
+    return nodes
+
+
+def _union(size: int, graphs: Iterable[Graph]) -> "nx.Graph[int]":
+    union: nx.Graph[int] = nx.empty_graph(size)
+    for graph in graphs:
+        union.add_edges_from(graph.edges.tolist())
+    return union
+
+
+def _longest_wait(size: int, graphs: list[Graph]) -> int:
+    """The shortest length for which every run of that many graphs connects all nodes."""
+    length, start = 1, 0
+    while start + length <= len(graphs):
+        if nx.is_connected(_union(size, graphs[start : start + length])):
+            start += 1
+        else:
+            length += 1
+    return min(length, len(graphs))
