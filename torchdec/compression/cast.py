@@ -1,0 +1,48 @@
+"""Sending a narrower float."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdec.compression.protocol import Buffered, Generators
+
+_DTYPES = (torch.bfloat16, torch.float16, torch.float32, torch.float64)
+
+
+@dataclass(frozen=True)
+class Cast(Buffered):
+    """Round each number to `dtype`. With `torch.bfloat16`, float32 messages are halved.
+
+    Only the messages are rounded. Both ends of an edge use the same rounded values, so the
+    nodes' mean keeps its full precision.
+
+    Example:
+        >>> x = torch.tensor([[1.0, 3.14159]])
+        >>> cast = Cast(torch.bfloat16)
+        >>> cast.decode(cast.encode(x), like=x)
+        tensor([[1.0000, 3.1406]])
+    """
+
+    dtype: torch.dtype
+
+    def __post_init__(self) -> None:
+        if self.dtype not in _DTYPES:
+            names = ", ".join(map(str, _DTYPES))
+            raise ValueError(f"Cast takes one of {names}, but got {self.dtype!r}.")
+
+    def encode(self, x: Tensor, generator: Generators = None) -> Tensor:
+        return x.to(self.dtype, copy=True)
+
+    def decode(self, message: Tensor, like: Tensor) -> Tensor:
+        return message.to(like)
+
+    @property
+    def _piecewise(self) -> bool:
+        return True
+
+    def _encode_into(self, x: Tensor, generator: Generators, message: Tensor) -> None:
+        message.copy_(x)
+
+    def _decode_into(self, message: Tensor, scratch: Tensor) -> Tensor:
+        return message if message.dtype == scratch.dtype else scratch.copy_(message)

@@ -1,0 +1,127 @@
+"""Probability-proportional-to-size quantization."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchdec import _checks
+from torchdec.compression import bits
+from torchdec.compression.protocol import Buffered, Generators, check_rows, uniform
+
+
+@dataclass(frozen=True)
+class PPS(Buffered):
+    """Send a few indices, each drawn with a probability proportional to its entry's size.
+
+    With `M` draws `k_i` from the positive part `G₊`, and `M` draws `l_i` from the negative part:
+
+        PPS(G) = ‖G₊‖₁/M · Σ e(k_i) − ‖G₋‖₁/M · Σ e(l_i)
+
+    It is unbiased, with the squared error `(‖G₊‖₁² + ‖G₋‖₁² − ‖G‖₂²) / M`. A message holds the
+    two norms and `2M` indices of `⌈log₂ n⌉` bits each.
+
+    Args:
+        samples: `M`, the draws for each sign.
+        fraction: `2M / n`, in place of `samples`. An optimizer then compresses each chunk of a
+            large model on its own, which overlaps with sending and shortens the indices.
+        simplex: For rows that are points of the probability simplex. A message is then `M`
+            indices alone, and the squared error is `(1 − ‖G‖₂²) / M`.
+
+    Example:
+        >>> x = torch.tensor([[0.0, 2.0, 0.0, -1.0]])
+        >>> pps = PPS(samples=4)
+        >>> message = pps.encode(x, torch.Generator().manual_seed(0))
+        >>> message.shape, message.dtype
+        (torch.Size([1, 10]), torch.uint8)
+        >>> pps.decode(message, like=x)
+        tensor([[ 0.,  2.,  0., -1.]])
+
+    Reference:
+        Pasechnyuk, Dvurechensky, Uribe, Gasnikov: Decentralised Convex Optimisation with
+        Probability-Proportional-to-Size Quantization, section 2.
+    """
+
+    samples: int | None = None
+    fraction: float | None = None
+    simplex: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if (self.samples is None) == (self.fraction is None):
+            raise ValueError("PPS takes exactly one of samples= and fraction=.")
+        if self.samples is not None:
+            _checks.whole("samples", self.samples)
+        elif _checks.positive("fraction", self.fraction) > 1:
+            raise ValueError(f"fraction must be at most 1, but is {self.fraction}. 5% is 0.05.")
+
+    def encode(self, x: Tensor, generator: Generators = None) -> Tensor:
+        check_rows(x)
+        k, n = x.shape
+        if self.simplex:
+            _check_simplex(x)
+        masses = [x] if self.simplex else [x.clamp(min=0), x.clamp(max=0).neg_()]
+        draws = uniform(generator, x, len(masses) * (self._draws(n) + 1), torch.float64)
+        points = _sorted_uniform(draws.view(k, len(masses), -1))
+        norms, indices = zip(*map(_sample, masses, points.unbind(1)), strict=True)
+        packed = bits.pack(torch.cat(indices, dim=1), bits.index_bits(n))
+        if self.simplex:
+            return packed
+        return torch.cat([bits.to_bytes(torch.cat(norms, dim=1).to(_norm_dtype(x))), packed], 1)
+
+    def decode(self, message: Tensor, like: Tensor) -> Tensor:
+        total = torch.zeros(like.shape, dtype=_norm_dtype(like), device=like.device)
+        self._add_decoded(message, total.new_ones(1, 1), total)
+        return total.to(like.dtype)
+
+    @property
+    def _piecewise(self) -> bool:
+        return self.fraction is not None and not self.simplex
+
+    def _draws(self, n: int) -> int:
+        """`M` for rows of length `n`."""
+        if self.fraction is not None:
+            return max(1, round(self.fraction * n / 2))
+        return int(self.samples or 0)
+
+    def _add_decoded(self, message: Tensor, scale: Tensor, total: Tensor) -> None:
+        k, n = total.shape
+        draws = self._draws(n)
+        if self.simplex:
+            signed_norms = total.new_ones(k, 1)
+        else:
+            head = 2 * total.element_size()
+            signed_norms = bits.from_bytes(message[:, :head], total.dtype)
+            signed_norms[:, 1].neg_()
+            message = message[:, head:]
+        indices = bits.unpack(message, bits.index_bits(n), signed_norms.shape[1] * draws)
+        values = (signed_norms * scale / draws)[:, :, None].expand(-1, -1, draws)
+        total.scatter_add_(1, indices, values.flatten(1))
+
+
+def _norm_dtype(x: Tensor) -> torch.dtype:
+    return torch.promote_types(x.dtype, torch.float32)
+
+
+def _sorted_uniform(draws: Tensor) -> Tensor:
+    """`M` sorted uniform points from `M + 1` unsorted ones, by their exponential spacings."""
+    arrivals = draws.neg_().log1p_().cumsum(dim=-1)
+    return arrivals[..., :-1] / arrivals[..., -1:]
+
+
+def _sample(mass: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's total mass, and the indices at which its distribution reaches `points`."""
+    cumulative = mass.cumsum(dim=1, dtype=torch.float64)
+    total = cumulative[:, -1:]
+    # Only a NaN can search past the end; it then travels in the norm.
+    return total, torch.searchsorted(cumulative, points * total).clamp_(max=mass.shape[1] - 1)
+
+
+def _check_simplex(x: Tensor) -> None:
+    sums = x.sum(dim=1, dtype=torch.float64)
+    tolerance = max(1e-4, torch.finfo(x.dtype).eps)
+    if not (x.min() >= 0 and (sums - 1).abs().max() <= tolerance):
+        raise ValueError(
+            "PPS(simplex=True) takes rows that are non-negative and sum to 1, but the smallest "
+            f"entry is {x.min():g} and the sums run from {sums.min():g} to {sums.max():g}. "
+            "Normalise them, or leave simplex= out."
+        )
