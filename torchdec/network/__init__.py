@@ -1,0 +1,7 @@
+"""The exchange along edges, between processes or inside the simulator."""
+
+from torchdec.network.channel import Channel
+from torchdec.network.launch import connect
+from torchdec.network.network import Network, simulate
+
+__all__ = ["Channel", "Network", "connect", "simulate"]

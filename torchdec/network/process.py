@@ -1,0 +1,83 @@
+"""The links of one node that is a process."""
+
+import json
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdec.network.header import Header, Purpose, describe
+from torchdec.network.links import Links, Pending
+from torchdec.network.transport import UNEQUAL_STEPS, Transport
+from torchdec.network.tree import Tree
+from torchdec.topology import Graph
+
+# Headers share one tag, so that two ranks that do different things find out. Payloads have a
+# tag for each channel, because gloo aborts the process if a message overflows its buffer.
+_HEADER_TAG, _TREE_TAG, _FIRST_CHANNEL_TAG = range(3)
+# Seconds to wait for transfers in flight when this process is failing anyway.
+_BRIEFLY = 1.0
+
+
+class _Greeting:
+    def __init__(self, transport: Transport, header: Header, peers: Sequence[int]) -> None:
+        self._transport = transport
+        self._ours = header.pack()
+        self._theirs = [(peer, torch.empty_like(self._ours)) for peer in peers]
+        sends = [(peer, self._ours) for peer in peers]
+        self._transfer = transport.post(self._theirs, sends, _HEADER_TAG)
+
+    def wait(self) -> None:
+        self._transfer.wait()
+        for peer, theirs in self._theirs:
+            if not torch.equal(theirs, self._ours):
+                self._transport.failure = (
+                    f"rank {peer} is {describe(theirs)}, while rank {self._transport.rank} is "
+                    f"{describe(self._ours)}. {UNEQUAL_STEPS}"
+                )
+                self._transport.check_open()
+
+
+class ProcessLinks(Links):
+    """Reaches the neighbours through a transport, and the whole job through a spanning tree."""
+
+    def __init__(self, transport: Transport, tree: Graph) -> None:
+        self._transport = transport
+        self._rank = transport.rank
+        self._tree = Tree(transport, tree, _TREE_TAG)
+
+    def peers(self, graph: Graph) -> list[int]:
+        return list(graph.neighbours(self._rank))
+
+    def greet(self, header: Header, peers: Sequence[int]) -> Pending:
+        return _Greeting(self._transport, header, peers)
+
+    def swap(self, channel: int, outbox: Tensor, inboxes: dict[int, Tensor]) -> Pending:
+        sends = [(peer, outbox) for peer in inboxes]
+        return self._transport.post(list(inboxes.items()), sends, _FIRST_CHANNEL_TAG + channel)
+
+    def difference(
+        self, graph: Graph, gain: float, own: Tensor, theirs: Iterable[Tensor], out: Tensor
+    ) -> None:
+        out.zero_()
+        for weight, value in zip(graph.neighbours(self._rank).values(), theirs, strict=True):
+            out.add_(value.sub_(own), alpha=gain * weight)
+
+    def gather(self, value: Any) -> list[Any]:
+        self._meet(Purpose.HANDSHAKE)
+        return [json.loads(text) for text in self._tree.gather(json.dumps(value))]
+
+    def broadcast(self, tensors: Sequence[Tensor]) -> None:
+        self._meet(Purpose.HANDSHAKE)
+        self._tree.broadcast(tensors)
+
+    def average(self, tensors: Sequence[Tensor]) -> None:
+        self._meet(Purpose.AVERAGE)
+        self._tree.average(tensors)
+
+    def close(self, patient: bool) -> None:
+        self._transport.close(self._transport.timeout if patient else _BRIEFLY)
+
+    def _meet(self, purpose: Purpose) -> None:
+        self.greet(Header(purpose), self._tree.neighbours).wait()
