@@ -1,0 +1,51 @@
+"""Consensus that learns each node's bias, and so converges with a fixed number of rounds."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchdec.consensus.chebyshev import Chebyshev
+from torchdec.consensus.gossip import Gossip
+from torchdec.consensus.protocol import Consensus
+from torchdec.network import Channel
+
+# On a changing graph, each step must shrink any disagreement by this factor.
+CONTRACTION = 0.25
+
+
+@dataclass(frozen=True)
+class Exact:
+    """Correct another consensus hook, so that nodes with different data reach the true solution.
+
+    A fixed number of rounds leaves each node pulled towards its own data. `Exact` learns that
+    pull `h` from what mixing does, cancels it, and sends nothing extra. With STM's step `γ`:
+
+        v = v − γh;   e = inner(v) − v;   u = v + e;   h = h − e/γ
+
+    It is the default for `DecentralizedSTM` with `L`, and needs `L`. It is not in the papers, and
+    its convergence is tested, not proved.
+
+    Args:
+        inner: The consensus hook. By default `Chebyshev()` on a fixed graph. On a changing one,
+            or with a sparse compressor, gossip until any disagreement has shrunk to a quarter.
+
+    Example:
+        >>> default, cheaper = Exact(), Exact(Chebyshev(rounds=2))
+    """
+
+    inner: Consensus | None = None
+
+    def __call__(self, v: Tensor, step: float | Tensor, channel: Channel) -> Tensor:
+        # The nodes' h must sum to zero. Their sum drifts in float32; messages may stay float32.
+        bias = channel.memory.get("bias", 0.0)
+        corrected = v.double() - step * bias
+        u = self._inner(channel)(corrected, channel)
+        channel.memory["bias"] = bias - (u - corrected) / step
+        return u.to(v.dtype)
+
+    def _inner(self, channel: Channel) -> Consensus:
+        if self.inner is not None:
+            return self.inner
+        if channel.topology.fixed and not channel._tracking:
+            return Chebyshev()
+        return Gossip(accuracy=CONTRACTION)

@@ -1,0 +1,92 @@
+"""Plain averaging with neighbours."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdec import _checks
+from torchdec.consensus.accuracy import Accurate
+from torchdec.network import Channel
+
+_MAX_ROUNDS = 100_000
+# A contraction that ties with its target must count as enough on every host.
+_SLACK = 1 + 1e-9
+
+
+@dataclass(frozen=True)
+class Gossip(Accurate):
+    """Repeat `x ← Wx`. It works on any graph, fixed or changing.
+
+    Args:
+        rounds: The rounds in each step.
+        accuracy: In place of `rounds`: take the fewest that shrink any disagreement `‖x − x̄‖` by
+            this factor. Lemma 5 of the reference bounds them by `χ ln(1/accuracy)`; here they
+            come from the mixing matrices themselves. `Gossip.for_eps` derives the accuracy.
+
+    Example:
+        >>> three_rounds, enough_rounds = Gossip(3), Gossip(accuracy=1e-3)
+
+    Reference:
+        Rogozin: Decentralized Optimization over Time-Varying Networks, Algorithm 1.
+    """
+
+    rounds: int = 1
+
+    def __post_init__(self) -> None:
+        _checks.whole("rounds", self.rounds)
+        self._check_choice(rounds_given=self.rounds != 1)
+
+    def __call__(self, x: Tensor, channel: Channel) -> Tensor:
+        rounds = self.rounds if self.accuracy is None else rounds_for(self.accuracy, channel)
+        for _ in range(rounds):
+            x = x + channel(x)
+        return x
+
+
+def rounds_for(accuracy: float, channel: Channel) -> int:
+    """The fewest rounds that shrink any disagreement by `accuracy`.
+
+    On a cycle they do so from every starting round. A function's graphs never repeat, so there
+    they do so from the channel's current round.
+    """
+    topology = channel.topology
+    if not topology.cyclic:
+        return rounds_from(channel.round, accuracy, channel)
+    if accuracy not in channel._known_rounds:
+        starts = range(topology.period)
+        channel._known_rounds[accuracy] = max(rounds_from(s, accuracy, channel) for s in starts)
+    return channel._known_rounds[accuracy]
+
+
+def rounds_from(start: int, accuracy: float, channel: Channel) -> int:
+    topology, target = channel.topology, accuracy * _SLACK
+    if topology.fixed:
+        gain = channel._gain(topology._graph(0))
+        rate = max(abs(1 - gain * value) for value in (topology.lambda_min, topology.lambda_max))
+        return 1 if rate <= target else math.ceil(math.log(target) / math.log(rate))
+    product = torch.eye(topology.size, dtype=torch.float64, device="cpu")
+    for rounds in range(1, _MAX_ROUNDS + 1):
+        graph = topology._graph(start + rounds - 1)
+        product += graph.difference(product, torch.empty_like(product), channel._gain(graph))
+        product -= product.mean(dim=0)
+        if _norm_at_most(product, target):
+            return rounds
+    raise ValueError(
+        f"{_MAX_ROUNDS} rounds from round {start} on do not shrink the nodes' disagreement by "
+        f"{accuracy:g}. Connect the graphs better, or give Gossip a number of rounds."
+    )
+
+
+def _norm_at_most(matrix: Tensor, bound: float) -> bool:
+    """Whether `‖matrix‖₂ ≤ bound`. Cheap bounds settle most cases without an SVD."""
+    if torch.linalg.matrix_norm(matrix) <= bound:
+        return True
+    vector = matrix[matrix.norm(dim=1).argmax()]
+    for _ in range(3):
+        image = matrix @ (vector / vector.norm())
+        if image.norm() > bound:
+            return False
+        vector = image @ matrix
+    return bool(torch.linalg.matrix_norm(matrix, 2) <= bound)
