@@ -1,0 +1,5 @@
+"""The optimizers."""
+
+from torchdec.optim.stm import DecentralizedSTM
+
+__all__ = ["DecentralizedSTM"]

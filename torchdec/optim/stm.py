@@ -1,0 +1,191 @@
+"""The decentralized similar triangles method."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+from torch import Tensor, nn
+
+from torchdec import _checks
+from torchdec.coefficients import Coefficients
+from torchdec.compression import Compressor
+from torchdec.consensus import Consensus, Exact, Penalty
+from torchdec.consensus.plan import Plan, check_hook, describe_hook
+from torchdec.network import Network
+from torchdec.optim import nesterov, triangles
+from torchdec.optim.base import DecentralizedOptimizer, NetworkLike, Params
+from torchdec.optim.mixing import Mixer
+from torchdec.optim.proximal import apply_prox
+from torchdec.prox import Prox
+
+Constant: TypeAlias = float | Sequence[float] | Tensor
+
+_DEFAULT_MOMENTUM = 0.9
+# torch's SGD would obey these in a group, so ignoring another value would be silently wrong.
+_FIXED_SETTINGS = {"nesterov": True, "dampening": 0, "maximize": False}
+
+
+class DecentralizedSTM(DecentralizedOptimizer):
+    """An accelerated gradient method for nodes that talk only to their neighbours.
+
+    Each node steps on its own data, then moves towards its neighbours. Making the optimizer
+    gives all nodes node 0's parameters and buffers. It has two forms.
+
+    **With `lr`**, for neural networks. The local step is that of `torch.optim.SGD(nesterov=True)`,
+    and torch's schedulers work. Mixing adds `d = (W − I)y` and has a momentum `c` of its own:
+
+        local step;   c = βc + ρd;   y = y + d + βc
+
+    With `overlap`, `d` is from the parameters that the last step left, and travels during forward
+    and backward. That costs stability: on a quadratic, `lr · L` must stay under about 0.5, where
+    `overlap=False` keeps SGD's 1.35.
+
+    **With `L` and `mu`**, for convex problems. It needs no tuning, and about `√(L/μ) ln(1/ε)`
+    gradients, or `√(L/ε)` if `mu = 0`. The parameters hold `y`, where the gradient `g` is taken;
+    the answer is `x`, which `solution()` shows:
+
+        u = prox(consensus(u + γμ(y − u) − γg));   x = τu + (1 − τ)x;   y = τ'u + (1 − τ')x
+
+    Args:
+        params: A module, parameters, or parameter groups. A group may have its own `lr`,
+            `momentum`, `weight_decay` and `prox`.
+        lr: The learning rate. Give exactly one of `lr` and `L`.
+        momentum: `β`, with `lr`.
+        weight_decay: Adds `weight_decay · y` to the gradient. `L` and `mu` must include it.
+        L: The smoothness of this node's loss; in the simulator, one value or one for each node.
+            The largest holds for all.
+        mu: Its strong convexity, given in the same way. The smallest holds for all.
+        network: A `Network`, or a topology to `connect` with.
+        consensus: By default `Gossip()` with `lr`, and `Exact()` with `L`.
+        penalty: A price on disagreement, in place of consensus.
+        compressor: Makes the messages smaller.
+        prox: A non-smooth term or constraint, on each group's parameters as one vector.
+        overlap: Hide the exchange behind forward and backward. It applies with `lr` and a single
+            round of gossip.
+        model: The module, when `params` is not one, so that its buffers are shared and averaged.
+
+    Example:
+        >>> import torch
+        >>> model = nn.Linear(2, 1)
+        >>> optimizer = DecentralizedSTM(model, lr=0.1, network="ring")
+        >>> for _ in range(100):
+        ...     optimizer.zero_grad()
+        ...     (model(torch.ones(2)) - 3).square().sum().backward()
+        ...     optimizer.step()
+        >>> with optimizer.averaged():
+        ...     print(round(model(torch.ones(2)).item(), 3))
+        3.0
+
+    Reference:
+        Rogozin: Decentralized Optimization over Time-Varying Networks. Its Algorithms 3 to 5 are
+        `DecentralizedSTM(params, L=2 * L, mu=mu / 2, consensus=Gossip(T))`.
+    """
+
+    _CODE_SETTINGS = ("prox",)
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float | Tensor | None = None,
+        momentum: float = _DEFAULT_MOMENTUM,
+        weight_decay: float = 0.0,
+        *,
+        L: Constant | None = None,
+        mu: Constant = 0.0,
+        network: NetworkLike = "one-peer",
+        consensus: Consensus | Exact | None = None,
+        penalty: Penalty | None = None,
+        compressor: Compressor | None = None,
+        prox: Prox | None = None,
+        overlap: bool = True,
+        model: nn.Module | None = None,
+    ) -> None:
+        if (lr is None) == (L is None):
+            raise ValueError(
+                f"give exactly one of lr and L, not {'neither' if L is None else 'both'}: lr for a "
+                "neural network, or L and mu for a convex loss whose constants you know."
+            )
+        self._constants = None if L is None else _extremes(L, mu, network)
+        if L is None and any(_checks.non_negative("mu", value) for value in _values(mu)):
+            raise ValueError("mu goes with L. With lr, leave it out, and use weight_decay.")
+        if L is not None and momentum != _DEFAULT_MOMENTUM:
+            raise ValueError("momentum goes with lr. With L, the method sets its own.")
+        plan = Plan(consensus, penalty, compressor, known_constants=L is not None)
+        defaults = {"lr": lr, "momentum": momentum} if L is None else {}
+        super().__init__(params, {**defaults, "weight_decay": weight_decay, "prox": prox}, model)
+
+        self._overlap = bool(overlap) and plan.single_round and L is None
+        method = f"DecentralizedSTM with {'lr' if L is None else 'L'}"
+        constants = self._join(network, method, plan, self._constants)
+        if self._constants is None:
+            self._mixer = Mixer(self._space, plan, self._overlap)
+        else:
+            Ls, mus = zip(*constants, strict=True)
+            self._space.scalars = Coefficients.first(max(Ls), min(mus))._asdict()
+
+    def _update(self) -> None:
+        groups, layout = self.param_groups, self._space.layout
+        if self._constants is not None:
+            triangles.step(self._space, groups, self._plan)
+            return
+        lrs = [_checks.finite("lr", group["lr"]) for group in groups]
+        nesterov.local_step(layout, groups, self.state)
+        self._mixer.step(
+            layout.per_column("momentum", [group["momentum"] for group in groups]),
+            lrs[0]
+            if self._plan.single_round or len(set(lrs)) == 1
+            else layout.per_column("lr", lrs),
+            self._prox if any(group["prox"] is not None for group in groups) else None,
+        )
+
+    def _prox(self) -> None:
+        # Momentum makes a steady gradient's step 1 / (1 − β) times as long; the prox must match.
+        groups, layout = self.param_groups, self._space.layout
+        steps = [float(group["lr"]) / (1 - group["momentum"]) for group in groups]
+        layout.write(apply_prox(layout.read(), layout, groups, steps))
+
+    def _answer(self) -> Tensor:
+        return super()._answer() if self._constants is None else triangles.points(self._space)[1]
+
+    def _settings(self) -> dict[str, str]:
+        return {
+            "overlap": str(self._overlap),
+            "momentum": str([group.get("momentum") for group in self.param_groups]),
+            "their prox": str([describe_hook(group["prox"]) for group in self.param_groups]),
+        }
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        decay = _checks.non_negative("weight_decay", group["weight_decay"])
+        if group["prox"] is not None:
+            check_hook("prox", group["prox"], "x, step")
+        for key, value in _FIXED_SETTINGS.items():
+            if group.get(key, value) != value:
+                raise ValueError(f"DecentralizedSTM always has {key}={value}. Leave {key} out.")
+        if "L" in group or "mu" in group:
+            raise ValueError("L and mu describe the whole loss. Pass them outside the groups.")
+        if self._constants is None:
+            _checks.non_negative("lr", group["lr"])
+            if _checks.non_negative("momentum", group["momentum"]) >= 1:
+                raise ValueError(f"momentum must be below 1, but is {group['momentum']}.")
+        elif "lr" in group or "momentum" in group:
+            raise ValueError("with L, the method sets its own steps. Leave a group's lr out.")
+        elif decay > self._constants[0]:
+            raise ValueError(f"L must include weight_decay={decay:g}, but is below it. Raise L.")
+
+
+def _values(constant: Any) -> list[Any]:
+    listed = constant.tolist() if hasattr(constant, "tolist") else constant
+    return list(listed) if isinstance(listed, list | tuple) else [listed]
+
+
+def _extremes(L: Constant, mu: Constant, network: NetworkLike) -> tuple[float, float]:
+    """The largest `L` and the smallest `mu` of the local nodes."""
+    nodes = len(network.nodes) if isinstance(network, Network) else 1
+    columns = []
+    for name, values in (("L", _values(L)), ("mu", _values(mu))):
+        if len(values) not in (1, nodes):
+            raise ValueError(
+                f"{name} has {len(values)} values for {nodes} local nodes. Give one, or one each."
+            )
+        columns.append(values * (nodes // len(values)))
+    Ls, mus = zip(*map(_checks.curvature, *columns), strict=True)
+    return max(Ls), min(mus)

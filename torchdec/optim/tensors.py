@@ -1,0 +1,88 @@
+"""The user's tensors as wholes: checking, describing, sharing and restoring them."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from torchdec.network import Network
+from torchdec.optim.layout import real
+
+
+def check_tensor(name: str, param: Tensor, network: Network) -> None:
+    if nn.parameter.is_lazy(param):
+        raise ValueError(f"{name} has no shape yet. Run the lazy model once before the optimizer.")
+    if param.layout != torch.strided:
+        raise ValueError(f"{name} is a sparse tensor. Only gradients may be sparse.")
+    if param.requires_grad and not has_rows(param, network):
+        raise _no_node_axis(name, param, network)
+
+
+def check_model(model: nn.Module, network: Network) -> None:
+    """Catch a plain model in the simulator whose layers happen to be as wide as the job."""
+    for name, module in model.named_modules() if network._simulated else ():
+        if type(module) is nn.Linear and module.weight.dim() == 2 and module.weight.requires_grad:
+            raise _no_node_axis(f"{name}.weight".lstrip("."), module.weight, network)
+
+
+def _no_node_axis(name: str, param: Tensor, network: Network) -> ValueError:
+    return ValueError(
+        f"{name} has the shape {list(param.shape)}, but in the simulator parameters need a leading "
+        f"node axis of length {network.size}. Use model = network.replicate(model), or stack a "
+        "copy for each node."
+    )
+
+
+def has_rows(tensor: Tensor, network: Network) -> bool:
+    """Whether each local node has its own part. Otherwise simulated nodes share the tensor."""
+    return not network._simulated or tensor.shape[:1] == (network.size,)
+
+
+def describe(name: str, tensor: Tensor) -> str:
+    frozen = "" if tensor.requires_grad else ", not trained"
+    return f"{name} ({tensor.dtype} of shape {list(tensor.shape)}{frozen})"
+
+
+def broadcast(tensors: Iterable[Tensor], network: Network) -> None:
+    """Give every node node 0's values."""
+    tensors = [real(t.detach()) for t in tensors if t.numel() and has_rows(t, network)]
+    packed = [t.contiguous() for t in tensors]
+    network._links.broadcast([t.view(len(network.nodes), -1) for t in packed])
+    for tensor, values in zip(tensors, packed, strict=True):
+        if values is not tensor:
+            _assign(tensor, values)
+
+
+def average(answer: Tensor, buffers: Iterable[Tensor], network: Network) -> None:
+    """Replace the `[k, n]` answer and the float buffers by their means over all nodes."""
+    floats = [real(b) for b in buffers if b.numel() and has_rows(b, network)]
+    floats = [b for b in floats if b.is_floating_point()]
+    rows = [b.reshape(len(answer), -1).to(answer.device) for b in floats]
+    packed = [torch.cat(rows, dim=1)] if rows else []
+    network._average([answer, *packed])
+    means = packed[0].split([row.shape[1] for row in rows], dim=1) if rows else ()
+    for buffer, mean in zip(floats, means, strict=True):
+        _assign(buffer, mean.reshape(buffer.shape).to(buffer))
+
+
+@contextmanager
+def restored(params: Iterable[Tensor], model: nn.Module | None) -> Iterator[None]:
+    """Put the parameters and the model's buffers back on exit, also buffers that were replaced."""
+    modules = [] if model is None else list(model.modules())
+    registries = [(module._buffers, dict(module._buffers)) for module in modules]
+    tensors = [*params, *([] if model is None else model.buffers())]
+    saved = [tensor.detach().clone() for tensor in tensors]
+    try:
+        yield
+    finally:
+        for tensor, values in zip(tensors, saved, strict=True):
+            _assign(tensor.detach(), values)
+        for registry, entries in registries:
+            registry.update(entries)
+
+
+def _assign(tensor: Tensor, values: Tensor) -> None:
+    # An expanded constant cannot be written to, and has no need to be.
+    if 0 not in tensor.stride() or not torch.equal(tensor, values):
+        tensor.copy_(values)
