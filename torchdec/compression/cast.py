@@ -41,8 +41,5 @@ class Cast(Buffered):
     def _piecewise(self) -> bool:
         return True
 
-    def _encode_into(self, x: Tensor, generator: Generators, message: Tensor) -> None:
-        message.copy_(x)
-
     def _decode_into(self, message: Tensor, scratch: Tensor) -> Tensor:
         return message if message.dtype == scratch.dtype else scratch.copy_(message)

@@ -36,7 +36,7 @@ class Compressor(Protocol):
 
 
 class Buffered:
-    """The forms of `encode` and `decode` that write to existing buffers.
+    """A compressor with forms of `decode` that write to existing buffers.
 
     The built-in compressors override those that they can do faster.
     """
@@ -51,16 +51,6 @@ class Buffered:
     def _piecewise(self) -> bool:
         """Whether a long vector may be cut into chunks that are compressed on their own."""
         return False
-
-    def _encode_into(self, x: Tensor, generator: Generators, message: Tensor) -> None:
-        encoded = self.encode(x, generator)
-        if (encoded.shape, encoded.dtype) != (message.shape, message.dtype):
-            raise ValueError(
-                f"the compressor gave a {encoded.dtype} message of shape {list(encoded.shape)}, "
-                f"after a {message.dtype} one of shape {list(message.shape)}. Receivers need "
-                "the length beforehand, so it must not depend on the values."
-            )
-        message.copy_(encoded)
 
     def _decode_into(self, message: Tensor, scratch: Tensor) -> Tensor:
         """The message's value, to be read only. It may or may not be in `scratch`."""

@@ -76,7 +76,7 @@ class Channel:
                 f"{[len(self._like), self._width]}. Pass whole vectors."
             )
         for lane in self._lanes:
-            self._send(lane, x[:, lane.columns])
+            self._send(lane, [x[:, lane.columns]])
         out = torch.empty_like(x)
         for lane in self._lanes:
             self._receive(lane, out[:, lane.columns])
@@ -92,22 +92,24 @@ class Channel:
         """Whether a round has been sent and awaits receiving."""
         return self._unsent or bool(self._lanes[0].pending)
 
-    def _send(self, lane: Lane, x: Tensor) -> None:
-        """Start the lane's next round. `x` may change as soon as this returns."""
+    def _send(self, lane: Lane, pieces: list[Tensor]) -> None:
+        """Start the lane's next round on `pieces` side by side, which may change afterwards."""
         first = lane is self._lanes[0]
-        lane.codec.encode(x, self._draws(lane.round, reseed=first), lane.round, lane.outbox)
+        lane.codec.encode(pieces, self._draws(lane.round, reseed=first), lane.round, lane.outbox)
         self._post(lane)
 
-    def _receive(self, lane: Lane, out: Tensor) -> Tensor:
-        """End the lane's round, and write its part of `g · (W − I)x` to `out`."""
+    def _receive(self, lane: Lane, out: Tensor | None = None) -> Tensor:
+        """End the lane's round with its part of `g · (W − I)x`: in `out`, or else in scratch."""
+        out = lane.codec.scratch[2] if out is None else out
         if self._unsent:
             self._unsent = False
             for other in self._lanes:
                 self._post(other)
         _finish(lane.pending)
         graph = self.topology._graph(lane.round)
-        own, theirs = lane.codec.decode(lane.round, lane.outbox, lane.inboxes)
-        self._network._links.difference(graph, self._gain(graph), own, theirs, out)
+        values = lane.codec.decode(lane.round, lane.outbox, lane.inboxes.values())
+        spare = lane.codec.scratch[1]
+        self._network._links.difference(graph, self._gain(graph), values, out, spare)
         lane.round += 1
         return out
 
@@ -119,7 +121,7 @@ class Channel:
         """End a round in flight, if there is one, and leave its result unused."""
         if self._in_flight():
             for lane in self._lanes:
-                self._receive(lane, self._buffer(lane.columns))
+                self._receive(lane)
 
     def _widen(self, width: int) -> None:
         self._drop_round()
@@ -156,9 +158,6 @@ class Channel:
             for lane, part in zip(self._lanes, parts, strict=True):
                 lane.outbox.copy_(part)
 
-    def _buffer(self, columns: slice) -> Tensor:
-        return self._like.new_empty(len(self._like), columns.stop - columns.start)
-
     def _cut(self, width: int) -> list[slice]:
         return cut(width) if self._compressor._piecewise else [slice(0, width)]
 
@@ -175,7 +174,7 @@ class Channel:
         # The rounds that gossip needs for an accuracy, which depend on the step.
         self._known_rounds: dict[float, int] = {}
         # Lanes take turns, so they share their scratch space.
-        space = [self._buffer(slice(0, max(lengths))).view(-1) for _ in range(2)]
+        space = self._like.new_empty(3, len(self._like) * max(lengths))
         self._lanes = []
         for columns in chunks:
             rows, n = len(self._like), columns.stop - columns.start

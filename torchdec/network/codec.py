@@ -1,13 +1,17 @@
 """How a channel's values become messages, and the messages become values again."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from torchdec.compression import bits
+from torchdec.compression import Cast, bits
 from torchdec.compression.protocol import Buffered, Generators
+
+Pieces: TypeAlias = list[Tensor]
+Values: TypeAlias = tuple[Tensor, Iterable[Tensor]]
 
 # A compressor whose relative squared error is below this can take parameters directly.
 _NEARLY_LOSSLESS = 1e-5
@@ -52,33 +56,58 @@ def try_out(compressor: Buffered, width: int, like: Tensor) -> Trial:
     return Trial(message, error > _NEARLY_LOSSLESS, step)
 
 
-class Direct:
-    """Compresses the values themselves."""
+class Codec(ABC):
+    """The messages of one lane. A box is a uint8 tensor with a message in each row.
+
+    `scratch` is three tensors shaped like the lane's values, which other lanes use in between.
+    """
 
     def __init__(self, compressor: Buffered, sample: Tensor, scratch: list[Tensor]) -> None:
-        """`sample` is a message for one row, and `scratch` is two tensors shaped like values."""
-        self._compressor = compressor
-        self._scratch = scratch
-        self._sample = torch.empty_like(sample, device="meta")
+        """`sample` is the compressor's message for one row."""
         self.message_bytes = sample.nbytes
+        self.scratch = scratch
+        self._compressor = compressor
+        self._dtype, self._shape = sample.dtype, sample.shape[1:]
 
-    def encode(self, x: Tensor, generator: Generators, round: int, outbox: Tensor) -> None:
-        x = x if x.dtype == self._scratch[0].dtype else self._scratch[0].copy_(x)
-        self._compressor._encode_into(x, generator, self._typed(outbox))
+    @abstractmethod
+    def encode(self, pieces: Pieces, generator: Generators, round: int, outbox: Tensor) -> None:
+        """Fill the outbox from the local nodes' values, which are `pieces` side by side."""
 
-    def decode(
-        self, round: int, outbox: Tensor, inboxes: dict[int, Tensor]
-    ) -> tuple[Tensor, Iterator[Tensor]]:
-        """The local nodes' values, and each peer's in a tensor that may be overwritten."""
-        decode = self._compressor._decode_into
-        theirs = (decode(self._typed(inbox), self._scratch[1]) for inbox in inboxes.values())
-        return decode(self._typed(outbox), self._scratch[0]), theirs
+    @abstractmethod
+    def decode(self, round: int, outbox: Tensor, inboxes: Iterable[Tensor]) -> Values:
+        """The local nodes' values and the peers', which may take turns in `scratch[1]`."""
+
+    def _compress(self, x: Tensor, generator: Generators) -> Tensor:
+        message = self._compressor.encode(x, generator)
+        if (message.dtype, message.shape) != (self._dtype, (len(x), *self._shape)):
+            raise ValueError(
+                f"the compressor gave a {message.dtype} message of shape {list(message.shape)}, "
+                f"where a {self._dtype} one of shape {[len(x), *self._shape]} was due. Receivers "
+                "need the length beforehand, so it must not depend on the values."
+            )
+        return message
 
     def _typed(self, box: Tensor) -> Tensor:
-        return box.view(self._sample.dtype).view(len(box), *self._sample.shape[1:])
+        return box.view(self._dtype).view(len(box), *self._shape)
 
 
-class Tracking(Direct):
+class Direct(Codec):
+    """Compresses the values themselves."""
+
+    def encode(self, pieces: Pieces, generator: Generators, round: int, outbox: Tensor) -> None:
+        if type(self._compressor) is Cast:
+            _join(pieces, self._typed(outbox))
+        else:
+            x = _join(pieces, self.scratch[0])
+            self._typed(outbox).copy_(self._compress(x, generator))
+
+    def decode(self, round: int, outbox: Tensor, inboxes: Iterable[Tensor]) -> Values:
+        decode = self._compressor._decode_into
+        theirs = (decode(self._typed(inbox), self.scratch[1]) for inbox in inboxes)
+        return decode(self._typed(outbox), self.scratch[0]), theirs
+
+
+class Tracking(Codec):
     """Compresses the change from an estimate `x̂` that the neighbours know.
 
     With `V = x − x̂` and `Q` its compression, a message is `Q` and `a = ⟨Q, V⟩ / ‖Q‖²`. Sender and
@@ -95,30 +124,36 @@ class Tracking(Direct):
         super().__init__(compressor, sample, scratch)
         self._estimates = estimates
         self._rows = len(scratch[0])
-        self._message = sample.new_empty(self._rows, *sample.shape[1:])
         self.message_bytes += 4
 
-    def encode(self, x: Tensor, generator: Generators, round: int, outbox: Tensor) -> None:
+    def encode(self, pieces: Pieces, generator: Generators, round: int, outbox: Tensor) -> None:
         own = self._estimates[round % len(self._estimates)][: self._rows]
-        v = torch.sub(x, own, out=self._scratch[0])
-        self._compressor._encode_into(v, generator, self._message)
-        q = self._compressor._decode_into(self._message, self._scratch[1])
-        scale = (torch.linalg.vecdot(q, v) / torch.linalg.vecdot(q, q)).nan_to_num_(0, 0, 0)
-        parts = [bits.to_bytes(self._message), bits.to_bytes(scale.float()[:, None])]
-        torch.cat(parts, dim=1, out=outbox)
+        v = _join(pieces, self.scratch[0]).sub_(own)
+        message = self._compress(v, generator)
+        q = self._compressor._decode_into(message, self.scratch[1])
+        scale = (_dot(q, v) / _dot(q, q)).nan_to_num_(0, 0, 0)
+        torch.cat([bits.to_bytes(message), bits.to_bytes(scale.float())], dim=1, out=outbox)
         self._apply(outbox, own)
 
-    def decode(
-        self, round: int, outbox: Tensor, inboxes: dict[int, Tensor]
-    ) -> tuple[Tensor, Iterator[Tensor]]:
+    def decode(self, round: int, outbox: Tensor, inboxes: Iterable[Tensor]) -> Values:
         estimates = self._estimates[round % len(self._estimates)]
         theirs = [estimates[row : row + 1] for row in range(self._rows, len(estimates))]
-        for inbox, estimate in zip(inboxes.values(), theirs, strict=True):
+        for inbox, estimate in zip(inboxes, theirs, strict=True):
             self._apply(inbox, estimate)
-        return estimates[: self._rows], map(self._scratch[1].copy_, theirs)
+        return estimates[: self._rows], theirs
 
     def _apply(self, box: Tensor, estimate: Tensor) -> None:
         """Both ends come through here, so that their estimates are the same to the bit."""
-        message = bits.from_bytes(box[:, :-4], self._sample.dtype)
+        message = bits.from_bytes(box[:, :-4], self._dtype).view(len(box), *self._shape)
         scale = bits.from_bytes(box[:, -4:], torch.float32).to(estimate.dtype)
-        self._compressor._add_decoded(self._typed(message), scale, estimate)
+        self._compressor._add_decoded(message, scale, estimate)
+
+
+def _join(pieces: Pieces, out: Tensor) -> Tensor:
+    torch._foreach_copy_(out.split([piece.shape[1] for piece in pieces], dim=1), pieces)
+    return out
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    """Each row's inner product, as a column."""
+    return torch.stack(list(map(torch.dot, a, b)))[:, None]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdec.network.codec import Direct
+from torchdec.network.codec import Codec
 from torchdec.network.links import Pending
 
 # About 1 MB of float32: smaller chunks cost more in overhead than they gain in overlap.
@@ -27,7 +27,7 @@ class Lane:
         pending: What has to end before the current round's messages may be read.
     """
 
-    def __init__(self, columns: slice, codec: Direct, like: Tensor, round: int) -> None:
+    def __init__(self, columns: slice, codec: Codec, like: Tensor, round: int) -> None:
         self.columns = columns
         self.codec = codec
         self.round = round

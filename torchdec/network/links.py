@@ -1,12 +1,13 @@
 """What differs between processes and the simulator: how a node reaches its neighbours."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from torchdec.network.codec import Values
 from torchdec.network.header import Header
 from torchdec.topology import Graph
 
@@ -32,11 +33,11 @@ class Links(ABC):
 
     @abstractmethod
     def difference(
-        self, graph: Graph, gain: float, own: Tensor, theirs: Iterable[Tensor], out: Tensor
+        self, graph: Graph, gain: float, values: Values, out: Tensor, spare: Tensor
     ) -> None:
         """Write `gain · (W − I)x` to `out`, from the local nodes' values and the `peers`' values.
 
-        Each of `theirs` is read before the next is drawn, and may be overwritten.
+        Each peer's value is read before the next is drawn. `spare` may be overwritten.
         """
 
     @abstractmethod
@@ -74,9 +75,9 @@ class LocalLinks(Links):
         return _Done()
 
     def difference(
-        self, graph: Graph, gain: float, own: Tensor, theirs: Iterable[Tensor], out: Tensor
+        self, graph: Graph, gain: float, values: Values, out: Tensor, spare: Tensor
     ) -> None:
-        graph.difference(own, out, gain)
+        graph.difference(values[0], out, gain)
 
     def gather(self, value: Any) -> list[Any]:
         return [value]

@@ -1,12 +1,13 @@
 """The links of one node that is a process."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdec.network.codec import Values
 from torchdec.network.header import Header, Purpose, describe
 from torchdec.network.links import Links, Pending
 from torchdec.network.transport import UNEQUAL_STEPS, Transport
@@ -58,11 +59,17 @@ class ProcessLinks(Links):
         return self._transport.post(list(inboxes.items()), sends, _FIRST_CHANNEL_TAG + channel)
 
     def difference(
-        self, graph: Graph, gain: float, own: Tensor, theirs: Iterable[Tensor], out: Tensor
+        self, graph: Graph, gain: float, values: Values, out: Tensor, spare: Tensor
     ) -> None:
-        out.zero_()
-        for weight, value in zip(graph.neighbours(self._rank).values(), theirs, strict=True):
-            out.add_(value.sub_(own), alpha=gain * weight)
+        own, theirs = values
+        weights = graph.neighbours(self._rank).values()
+        if not weights:
+            out.zero_()
+        for i, (weight, value) in enumerate(zip(weights, theirs, strict=True)):
+            if i == 0:
+                torch.sub(value, own, out=out).mul_(gain * weight)
+            else:
+                out.add_(torch.sub(value, own, out=spare), alpha=gain * weight)
 
     def gather(self, value: Any) -> list[Any]:
         self._meet(Purpose.HANDSHAKE)

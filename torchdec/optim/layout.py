@@ -1,6 +1,8 @@
 """The trained parameters, seen as one `[k, n]` matrix with a row per local node."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -61,6 +63,19 @@ class Slot:
         self.work = self.data.to(self._like).contiguous()
 
 
+class Run(NamedTuple):
+    """Neighbouring columns of one group, and the `[k, …]` views of parameters that they are."""
+
+    group: int
+    columns: slice
+    pieces: list[Tensor]
+
+    def split(self, x: Tensor, offset: int = 0) -> list[Tensor]:
+        """The views of `x` that match the pieces, if `x` starts at the column `offset`."""
+        part = x[:, self.columns.start - offset : self.columns.stop - offset]
+        return list(part.split_with_sizes([piece.shape[1] for piece in self.pieces], dim=1))
+
+
 class Layout:
     """Reads and writes columns of the matrix. The parameters keep their own memory and strides.
 
@@ -72,8 +87,7 @@ class Layout:
         """`like` is `[k, 0]`, with the matrix's dtype and device."""
         self.like = like
         self.slots: list[Slot] = []
-        self._pieces: dict[tuple[int, int], list[Tensor]] = {}
-        self._per_column: dict[str, tuple[list[float], Tensor]] = {}
+        self._runs: dict[tuple[int, int], list[Run]] = {}
 
     @property
     def width(self) -> int:
@@ -81,7 +95,6 @@ class Layout:
 
     def append(self, param: Tensor, index: int, group: int) -> None:
         self.slots.append(Slot(param, index, group, self.width, self.like))
-        self._per_column.clear()
 
     def empty(self, width: int | None = None) -> Tensor:
         return self.like.new_empty(len(self.like), self.width if width is None else width)
@@ -89,19 +102,29 @@ class Layout:
     def pull(self) -> None:
         for slot in self.slots:
             if slot.pull():
-                self._pieces.clear()
+                self._runs.clear()
 
     def push(self) -> None:
         for slot in self.slots:
             if slot.copied:
                 slot.data.copy_(slot.work)
 
-    def read(self, columns: slice | None = None, out: Tensor | None = None) -> Tensor:
-        return torch.cat(self._pieces_of(columns), dim=1, out=out)
+    def runs(self, columns: slice | None = None) -> list[Run]:
+        """Some columns, by default all, cut where the group changes."""
+        start, stop = (0, self.width) if columns is None else (columns.start, columns.stop)
+        if (start, stop) not in self._runs:
+            self._runs[start, stop] = list(self._cut(start, stop))
+        return self._runs[start, stop]
 
-    def write(self, x: Tensor, columns: slice | None = None) -> None:
-        pieces = self._pieces_of(columns)
-        torch.split_with_sizes_copy(x, [piece.shape[1] for piece in pieces], dim=1, out=pieces)
+    def pieces(self, columns: slice | None = None) -> list[Tensor]:
+        return [piece for run in self.runs(columns) for piece in run.pieces]
+
+    def read(self, columns: slice | None = None) -> Tensor:
+        return torch.cat(self.pieces(columns), dim=1)
+
+    def write(self, x: Tensor) -> None:
+        for run in self.runs():
+            torch._foreach_copy_(run.pieces, run.split(x))
 
     def show(self, x: Tensor) -> None:
         """Put `x` into the parameters, and leave their working copies alone."""
@@ -118,27 +141,25 @@ class Layout:
                 g[:, slot.columns] = self._rows(slot, grad)
         return g
 
-    def per_column(self, name: str, values: list[float]) -> Tensor:
-        """A `[1, n]` row that gives each column its group's value of the setting `name`."""
-        if name not in self._per_column or self._per_column[name][0] != values:
-            if len(set(values)) == 1:
-                row = self.like.new_full((1, 1), values[0]).expand(1, self.width)
-            else:
-                row = self.like.new_empty(1, self.width)
-                for slot in self.slots:
-                    row[:, slot.columns] = values[slot.group]
-            self._per_column[name] = values, row
-        return self._per_column[name][1]
+    def per_column(self, values: Sequence[float]) -> float | Tensor:
+        """The groups' common value, or else a `[1, n]` row with each column's group's."""
+        if len(set(values)) == 1:
+            return values[0]
+        row = self.like.new_empty(1, self.width)
+        for run in self.runs():
+            row[:, run.columns] = values[run.group]
+        return row
 
     def _rows(self, slot: Slot, tensor: Tensor) -> Tensor:
         return tensor.view(len(self.like), slot.columns.stop - slot.columns.start)
 
-    def _pieces_of(self, columns: slice | None) -> list[Tensor]:
-        start, stop = (0, self.width) if columns is None else (columns.start, columns.stop)
-        if (start, stop) not in self._pieces:
-            self._pieces[start, stop] = [
-                self._rows(slot, slot.work)[:, max(start - first, 0) : stop - first]
-                for slot in self.slots
-                if (first := slot.columns.start) < stop and slot.columns.stop > start
+    def _cut(self, start: int, stop: int) -> Iterator[Run]:
+        touched = [s for s in self.slots if s.columns.start < stop and s.columns.stop > start]
+        for group, members in groupby(touched, key=lambda slot: slot.group):
+            slots = list(members)
+            columns = slice(max(slots[0].columns.start, start), min(slots[-1].columns.stop, stop))
+            pieces = [
+                self._rows(s, s.work)[:, max(start - s.columns.start, 0) : stop - s.columns.start]
+                for s in slots
             ]
-        return self._pieces[start, stop]
+            yield Run(group, columns, pieces)

@@ -1,11 +1,12 @@
 """Mixing with neighbours after a local step with momentum."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import torch
 from torch import Tensor
 
 from torchdec.consensus.plan import Plan
-from torchdec.network.lane import Lane
+from torchdec.optim.nesterov import nesterov
 from torchdec.optim.workspace import Workspace
 
 
@@ -26,76 +27,65 @@ class Mixer:
         self._overlap = overlap
         period = space.channel.topology.period
         self._rho = min(1 / 2, 1 / period) if self._overlap else min(3 / 4, 1.5 / period)
-        # Estimates lag behind the parameters, and momentum on top of a lag oscillates.
-        self._momentum = not space.channel._tracking
-        self._scratch = space.layout.empty(0)
 
-    def step(self, beta: Tensor, lr: float | Tensor, finish: Callable[[], None] | None) -> None:
-        """Mix once. `beta` is a `[1, n]` row, and `finish` has the last word on the parameters."""
-        if self._space.channel.topology.size > 1:
-            if self._overlap:
-                self._overlapped(beta, finish)
-                return
-            self._space.channel._drop_round()
-            if self._plan.single_round:
-                self._blocking(beta)
-            else:
-                self._through_hook(beta, lr)
-        if finish is not None:
-            finish()
-
-    def _overlapped(self, beta: Tensor, finish: Callable[[], None] | None) -> None:
-        """`c = βc + ρd;  y = y + d + βc`, where `d` was sent when the last step ended."""
+    def step(
+        self, betas: Sequence[float], lrs: Sequence[float], finish: Callable[[], None] | None
+    ) -> None:
+        """Mix once, given each group's settings. `finish` has the last word on the parameters."""
         layout, channel = self._space.layout, self._space.channel
-        arriving = channel._in_flight()
-        for lane in channel._lanes:
-            y, d = self._read(lane)
-            if arriving:
-                y.add_(channel._receive(lane, d))
-                if self._momentum:
-                    c, b = self._space.vector("c")[:, lane.columns], beta[:, lane.columns]
-                    y.addcmul_(c.mul_(b).add_(d, alpha=self._rho), b)
-                layout.write(y, lane.columns)
-            if finish is None:
-                channel._send(lane, y)
-        if finish is not None:
-            finish()
+        if channel._tracking:
+            # Estimates lag behind the parameters, and momentum on top of a lag oscillates.
+            betas = [0.0] * len(betas)
+        alone = channel.topology.size == 1
+        ahead = self._overlap and not alone
+        if ahead:
+            arriving = channel._in_flight()
             for lane in channel._lanes:
-                channel._send(lane, self._read(lane)[0])
+                if arriving:
+                    self._catch_up(channel._receive(lane), betas, lane.columns)
+                if finish is None:
+                    channel._send(lane, layout.pieces(lane.columns))
+        elif not alone:
+            self._mix_now(betas, lrs)
+        if finish is not None:
+            finish()
+            for lane in channel._lanes if ahead else ():
+                channel._send(lane, layout.pieces(lane.columns))
 
-    def _blocking(self, beta: Tensor) -> None:
+    def _mix_now(self, betas: Sequence[float], lrs: Sequence[float]) -> None:
         layout, channel = self._space.layout, self._space.channel
-        for lane in channel._lanes:
-            y = self._coast(self._read(lane)[0], beta, lane.columns)
-            layout.write(y, lane.columns)
-            channel._send(lane, y)
-        for lane in channel._lanes:
-            y, d = self._read(lane)
-            self._pull(y, channel._receive(lane, d), lane.columns)
+        channel._drop_round()
+        if self._plan.single_round:
+            for lane in channel._lanes:
+                self._coast(betas, lane.columns)
+                channel._send(lane, layout.pieces(lane.columns))
+            for lane in channel._lanes:
+                self._pull(channel._receive(lane), betas, lane.columns)
+        else:
+            columns = slice(0, layout.width)
+            self._coast(betas, columns)
+            y = layout.read()
+            self._pull(self._plan(y, layout.per_column(lrs), channel) - y, betas, columns)
 
-    def _through_hook(self, beta: Tensor, lr: float | Tensor) -> None:
-        columns = slice(0, self._space.layout.width)
-        y = self._coast(self._space.layout.read(), beta, columns)
-        self._pull(y, self._plan(y, lr, self._space.channel) - y, columns)
+    def _catch_up(self, d: Tensor, betas: Sequence[float], columns: slice) -> None:
+        """With overlap: `c = βc + ρd;  y = y + d + βc`, itself a Nesterov step along `d`."""
+        for run in self._space.layout.runs(columns):
+            beta, ds = betas[run.group], run.split(d, columns.start)
+            cs = run.split(self._space.vector("c")) if beta else [None] * len(ds)
+            nesterov(run.pieces, ds, cs, lr=-1.0, beta=beta, intake=self._rho)
 
-    def _coast(self, y: Tensor, beta: Tensor, columns: slice) -> Tensor:
+    def _coast(self, betas: Sequence[float], columns: slice) -> None:
         """Without overlap, before the exchange: `c = βc;  y = y + βc`."""
-        if self._momentum:
-            b = beta[:, columns]
-            y.addcmul_(self._space.vector("c")[:, columns].mul_(b), b)
-        return y
+        for run in self._space.layout.runs(columns):
+            if beta := betas[run.group]:
+                c = self._space.vector("c")
+                c[:, run.columns].mul_(beta)
+                torch._foreach_add_(run.pieces, run.split(c), alpha=beta)
 
-    def _pull(self, y: Tensor, d: Tensor, columns: slice) -> None:
+    def _pull(self, d: Tensor, betas: Sequence[float], columns: slice) -> None:
         """Without overlap, after the exchange: `y = y + d;  c = c + ρd`."""
-        self._space.layout.write(y.add_(d), columns)
-        if self._momentum:
-            self._space.vector("c")[:, columns].add_(d, alpha=self._rho)
-
-    def _read(self, lane: Lane) -> tuple[Tensor, Tensor]:
-        """The lane's part of the parameters, and room for its `d`."""
-        layout = self._space.layout
-        rows, width = len(layout.like), lane.columns.stop - lane.columns.start
-        if self._scratch.shape[1] < 2 * width:
-            self._scratch = layout.empty(2 * width)
-        y, d = self._scratch.view(-1)[: 2 * rows * width].view(2, rows, width)
-        return layout.read(lane.columns, out=y), d
+        for run in self._space.layout.runs(columns):
+            ds = run.split(d, columns.start)
+            torch._foreach_add_(run.pieces, ds)
+            if betas[run.group]:
+                torch._foreach_add_(run.split(self._space.vector("c")), ds, alpha=self._rho)

@@ -26,13 +26,32 @@ def local_step(
             state[slot.param]["momentum_buffer"] = torch.zeros_like(slot.work)
         buffers.append(state[slot.param].get("momentum_buffer"))
     for group, batch in zip(groups, batches, strict=True):
-        sgd(
-            *batch,
-            fused=layout.like.device.type in ("cpu", "cuda"),
-            lr=float(group["lr"]),
-            momentum=group["momentum"],
-            weight_decay=group["weight_decay"],
-            nesterov=group["momentum"] > 0,
-            dampening=0.0,
-            maximize=False,
-        )
+        nesterov(*batch, float(group["lr"]), group["momentum"], decay=group["weight_decay"])
+
+
+def nesterov(
+    ys: list[Tensor],
+    gs: list[Tensor],
+    buffers: Sequence[Tensor | None],
+    lr: float,
+    beta: float,
+    *,
+    intake: float = 1.0,
+    decay: float = 0.0,
+) -> None:
+    """`g += decay · y;  b = βb + intake · g;  y −= lr · (g + βb)`, in one pass where possible."""
+    tensors = [t for t in (*ys, *gs, *buffers) if t is not None]
+    fusable = all(t.is_contiguous() and (t.is_cpu or t.is_cuda) for t in tensors)
+    sgd(
+        ys,
+        gs,
+        list(buffers),
+        foreach=False,
+        fused=fusable,
+        lr=lr,
+        momentum=beta,
+        dampening=1 - intake,
+        weight_decay=decay,
+        nesterov=beta > 0,
+        maximize=False,
+    )

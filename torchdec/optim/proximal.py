@@ -17,7 +17,7 @@ def apply_prox(
     for index, (group, step) in enumerate(zip(groups, steps, strict=True)):
         if group["prox"] is None:
             continue
-        parts = [x[:, slot.columns] for slot in layout.slots if slot.group == index]
+        parts = [x[:, run.columns] for run in layout.runs() if run.group == index]
         if parts:
             joined = torch.cat(parts, dim=1)
             result = checked_result(group["prox"], group["prox"](joined, step), joined)

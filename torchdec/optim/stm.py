@@ -129,13 +129,9 @@ class DecentralizedSTM(DecentralizedOptimizer):
             return
         lrs = [_checks.finite("lr", group["lr"]) for group in groups]
         nesterov.local_step(layout, groups, self.state)
-        self._mixer.step(
-            layout.per_column("momentum", [group["momentum"] for group in groups]),
-            lrs[0]
-            if self._plan.single_round or len(set(lrs)) == 1
-            else layout.per_column("lr", lrs),
-            self._prox if any(group["prox"] is not None for group in groups) else None,
-        )
+        betas = [group["momentum"] for group in groups]
+        proximal = any(group["prox"] is not None for group in groups)
+        self._mixer.step(betas, lrs, self._prox if proximal else None)
 
     def _prox(self) -> None:
         # Momentum makes a steady gradient's step 1 / (1 − β) times as long; the prox must match.
