@@ -1,0 +1,95 @@
+"""Test hosts on one machine: a network namespace for each rank, behind a rate-limited link.
+
+It needs root, and `ip` and `tc` from iproute2. The switch lives in a namespace of its own, so the
+machine's real network is never touched.
+"""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+
+def _run(command: str) -> None:
+    done = subprocess.run(command.split(), capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"`{command}` failed: {done.stderr.strip()}")
+
+
+@dataclass
+class Hosts:
+    """Where ranks run. Without namespaces they all share the loopback interface."""
+
+    count: int
+    namespaces: Sequence[str] = ()
+
+    def start(self, arguments: Sequence[str]) -> list[subprocess.Popen]:
+        """Start `python arguments…` as each rank, with one thread."""
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        shared = os.environ | {
+            "WORLD_SIZE": str(self.count),
+            "LOCAL_RANK": "0",
+            "LOCAL_WORLD_SIZE": "1",
+            "MASTER_ADDR": _address(0) if self.namespaces else "127.0.0.1",
+            "MASTER_PORT": str(port),
+            "GLOO_SOCKET_IFNAME": "eth0" if self.namespaces else "lo",
+            "OMP_NUM_THREADS": "1",
+            "TORCH_CPP_LOG_LEVEL": "ERROR",
+        }
+        processes = []
+        for rank in range(self.count):
+            enter = ["ip", "netns", "exec", self.namespaces[rank]] if self.namespaces else []
+            command = [*enter, sys.executable, *arguments]
+            processes.append(subprocess.Popen(command, env=shared | {"RANK": str(rank)}))
+        return processes
+
+    def run(self, arguments: Sequence[str], timeout: float = 3600) -> None:
+        """Run all ranks to their end. If one fails, end the others."""
+        processes = self.start(arguments)
+        deadline = time.monotonic() + timeout
+        try:
+            while (codes := [process.poll() for process in processes]) != [0] * self.count:
+                if any(codes) or time.monotonic() > deadline:
+                    raise SystemExit(f"the ranks failed or timed out; their exit codes: {codes}")
+                time.sleep(0.2)
+        finally:
+            for process in processes:
+                process.kill()
+                process.wait()
+
+
+def _address(rank: int) -> str:
+    return f"10.77.0.{rank + 1}"
+
+
+@contextmanager
+def hosts(count: int, megabits: float | None) -> Iterator[Hosts]:
+    """Hosts whose links carry that many Mbit/s each way. `None` means plain loopback."""
+    if megabits is None:
+        yield Hosts(count)
+        return
+    if os.geteuid() or not (shutil.which("ip") and shutil.which("tc")):
+        raise SystemExit("network namespaces need root, and `ip` and `tc` from iproute2.")
+    switch, *names = (f"torchdec{os.getpid()}-{name}" for name in ["switch", *range(count)])
+    limit = f"root tbf rate {megabits}mbit burst 256kb latency 200ms"
+    with ExitStack() as stack:
+        for name in [switch, *names]:
+            _run(f"ip netns add {name}")
+            stack.callback(_run, f"ip netns delete {name}")
+        _run(f"ip -n {switch} link add bridge0 up type bridge")
+        for rank, name in enumerate(names):
+            _run(f"ip -n {switch} link add port{rank} type veth peer name eth0 netns {name}")
+            _run(f"ip -n {switch} link set port{rank} master bridge0 up")
+            _run(f"ip -n {name} address add {_address(rank)}/24 dev eth0")
+            _run(f"ip -n {name} link set eth0 up")
+            _run(f"ip -n {name} link set lo up")
+            _run(f"tc -n {name} qdisc add dev eth0 {limit}")
+            _run(f"tc -n {switch} qdisc add dev port{rank} {limit}")
+        yield Hosts(count, names)
