@@ -69,9 +69,8 @@ class PPS(Buffered):
         return torch.cat([bits.to_bytes(torch.cat(norms, dim=1).to(_norm_dtype(x))), packed], 1)
 
     def decode(self, message: Tensor, like: Tensor) -> Tensor:
-        total = torch.zeros(like.shape, dtype=_norm_dtype(like), device=like.device)
-        self._add_decoded(message, total.new_ones(1, 1), total)
-        return total.to(like.dtype)
+        out = torch.empty(like.shape, dtype=_norm_dtype(like), device=like.device)
+        return self._decode_into(message, out).to(like.dtype)
 
     @property
     def _piecewise(self) -> bool:
@@ -83,19 +82,22 @@ class PPS(Buffered):
             return max(1, round(self.fraction * n / 2))
         return int(self.samples or 0)
 
-    def _add_decoded(self, message: Tensor, scale: Tensor, total: Tensor) -> None:
-        k, n = total.shape
+    def _decode_into(self, message: Tensor, scratch: Tensor) -> Tensor:
+        return self._decode_scaled(message, scratch.new_ones(1, 1), scratch)
+
+    def _decode_scaled(self, message: Tensor, scale: Tensor, out: Tensor) -> Tensor:
+        k, n = out.shape
         draws = self._draws(n)
         if self.simplex:
-            signed_norms = total.new_ones(k, 1)
+            signed_norms = out.new_ones(k, 1)
         else:
-            head = 2 * total.element_size()
-            signed_norms = bits.from_bytes(message[:, :head], total.dtype)
+            head = 2 * out.element_size()
+            signed_norms = bits.from_bytes(message[:, :head], out.dtype)
             signed_norms[:, 1].neg_()
             message = message[:, head:]
         indices = bits.unpack(message, bits.index_bits(n), signed_norms.shape[1] * draws)
         values = (signed_norms * scale / draws)[:, :, None].expand(-1, -1, draws)
-        total.scatter_add_(1, indices, values.flatten(1))
+        return out.zero_().scatter_add_(1, indices, values.flatten(1))
 
 
 def _norm_dtype(x: Tensor) -> torch.dtype:

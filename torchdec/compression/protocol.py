@@ -28,8 +28,8 @@ class Compressor(Protocol):
         ...         return message.to(like.dtype)
     """
 
-    def encode(self, x: Tensor, generator: Generators, /) -> Tensor:
-        """The message for `x`. An optimizer passes a seeded generator, or a list with one a row."""
+    def encode(self, x: Tensor, generator: torch.Generator | None, /) -> Tensor:
+        """The message for `x`. Drawing from `generator` alone makes runs repeat and resume."""
 
     def decode(self, message: Tensor, like: Tensor, /) -> Tensor:
         """The message's value, with the shape, dtype and device of `like`."""
@@ -56,20 +56,32 @@ class Buffered:
         """The message's value, to be read only. It may or may not be in `scratch`."""
         return self.decode(message, scratch)
 
-    def _add_decoded(self, message: Tensor, scale: Tensor, total: Tensor) -> None:
-        """Add the message's value, times the `[k, 1]` column `scale`, to `total`."""
-        total.add_(self.decode(message, total) * scale)
+    def _decode_scaled(self, message: Tensor, scale: Tensor, out: Tensor) -> Tensor:
+        """Write the message's value, times the column `scale`, to `out`."""
+        return torch.mul(self._decode_into(message, out), scale, out=out)
 
 
 class _Adapter(Buffered):
+    """A user's compressor. It sees one row at a time, with that row's generator."""
+
     def __init__(self, compressor: Compressor) -> None:
         self._compressor = compressor
 
     def encode(self, x: Tensor, generator: Generators = None) -> Tensor:
-        return self._compressor.encode(x, generator)
+        rows = zip(x.split(1), _per_row(generator, len(x)), strict=True)
+        messages = [self._compressor.encode(row, own) for row, own in rows]
+        first = messages[0]
+        if not all(isinstance(m, Tensor) and m.shape[:1] == (1,) for m in messages):
+            raise ValueError("a compressor's encode() must return one tensor, with a row per node.")
+        if any(message.shape != first.shape for message in messages):
+            raise ValueError("a compressor's messages must have a length that no value changes.")
+        return torch.cat(messages)
 
     def decode(self, message: Tensor, like: Tensor) -> Tensor:
-        return self._compressor.decode(message, like)
+        value = self._compressor.decode(message, like)
+        if not isinstance(value, Tensor) or value.shape != like.shape:
+            raise ValueError("a compressor's decode() must return a tensor shaped like `like`.")
+        return value.to(like)
 
 
 def buffered(compressor: Compressor) -> Buffered:
@@ -85,17 +97,22 @@ def buffered(compressor: Compressor) -> Buffered:
     return _Adapter(compressor)
 
 
+def _per_row(generator: Generators, rows: int) -> Sequence[torch.Generator | None]:
+    if generator is None or isinstance(generator, torch.Generator):
+        return [generator] * rows
+    if len(generator) != rows:
+        raise ValueError(
+            f"there are {len(generator)} generators for {rows} rows. Pass one, or one a row."
+        )
+    return generator
+
+
 def uniform(generator: Generators, like: Tensor, count: int, dtype: torch.dtype) -> Tensor:
     """`count` draws from `[0, 1)` for each row of `like`."""
-    if generator is None:
-        return torch.rand(len(like), count, dtype=dtype, device=like.device)
-    if isinstance(generator, torch.Generator):
-        generator = [generator] * len(like)
-    if len(generator) != len(like):
-        raise ValueError(
-            f"there are {len(generator)} generators for {len(like)} rows. Pass one, or one a row."
-        )
-    rows = [torch.rand(count, generator=g, dtype=dtype, device=g.device) for g in generator]
+    rows = [
+        torch.rand(count, generator=g, dtype=dtype, device=like.device if g is None else g.device)
+        for g in _per_row(generator, len(like))
+    ]
     return torch.stack(rows).to(like.device)
 
 

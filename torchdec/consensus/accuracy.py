@@ -51,6 +51,10 @@ class Accurate:
         tolerated = m * eps / 32 * mu**1.5 / L**2.5
         return cls(accuracy=min(0.5, math.sqrt(tolerated) / (d1 / math.sqrt(eps) + d2)))
 
+    def _describe(self, rounds: int | None) -> str:
+        setting = f"rounds={rounds}" if self.accuracy is None else f"accuracy={self.accuracy!r}"
+        return f"{type(self).__name__}({setting})"
+
     def _check_choice(self, rounds_given: bool) -> None:
         if self.accuracy is not None:
             _checks.proper_fraction("accuracy", self.accuracy)

@@ -44,6 +44,9 @@ class Chebyshev(Accurate):
             _checks.whole("rounds", self.rounds)
         self._check_choice(rounds_given=self.rounds is not None)
 
+    def __repr__(self) -> str:
+        return self._describe(self.rounds)
+
     def __call__(self, x: Tensor, channel: Channel) -> Tensor:
         topology = channel.topology
         rounds = self._rounds(topology.chi)

@@ -46,6 +46,6 @@ class Exact:
     def _inner(self, channel: Channel) -> Consensus:
         if self.inner is not None:
             return self.inner
-        if channel.topology.fixed and not channel._tracking:
+        if channel.topology.fixed and not channel._sparse:
             return Chebyshev()
         return Gossip(accuracy=CONTRACTION)

@@ -38,6 +38,9 @@ class Gossip(Accurate):
         _checks.whole("rounds", self.rounds)
         self._check_choice(rounds_given=self.rounds != 1)
 
+    def __repr__(self) -> str:
+        return self._describe(self.rounds)
+
     def __call__(self, x: Tensor, channel: Channel) -> Tensor:
         rounds = self.rounds if self.accuracy is None else rounds_for(self.accuracy, channel)
         for _ in range(rounds):
@@ -61,15 +64,26 @@ def rounds_for(accuracy: float, channel: Channel) -> int:
 
 
 def rounds_from(start: int, accuracy: float, channel: Channel) -> int:
+    return _linear_rounds(start, accuracy, channel) + settling_rounds(accuracy, channel)
+
+
+def settling_rounds(accuracy: float, channel: Channel) -> int:
+    """The rounds in which a sparse compressor's own noise dies down by `accuracy`."""
+    if not channel._sparse:
+        return 0
+    return channel.topology.period * math.ceil(-math.log(accuracy) / channel._fidelity)
+
+
+def _linear_rounds(start: int, accuracy: float, channel: Channel) -> int:
     topology, target = channel.topology, accuracy * _SLACK
     if topology.fixed:
-        gain = channel._gain(topology._graph(0))
+        gain = channel._mean_gain(topology._graph(0))
         rate = max(abs(1 - gain * value) for value in (topology.lambda_min, topology.lambda_max))
         return 1 if rate <= target else math.ceil(math.log(target) / math.log(rate))
     product = torch.eye(topology.size, dtype=torch.float64, device="cpu")
     for rounds in range(1, _MAX_ROUNDS + 1):
         graph = topology._graph(start + rounds - 1)
-        product += graph.difference(product, torch.empty_like(product), channel._gain(graph))
+        product += graph.difference(product, torch.empty_like(product), channel._mean_gain(graph))
         product -= product.mean(dim=0)
         if _norm_at_most(product, target):
             return rounds

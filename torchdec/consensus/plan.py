@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdec.compression import Compressor
 from torchdec.consensus.chebyshev import Chebyshev
 from torchdec.consensus.exact import CONTRACTION, Exact
-from torchdec.consensus.gossip import Gossip, rounds_from
+from torchdec.consensus.gossip import Gossip, rounds_from, settling_rounds
 from torchdec.consensus.penalty import QuadraticPenalty
 from torchdec.consensus.protocol import Consensus, Penalty
 from torchdec.network import Channel, Network
@@ -74,10 +74,17 @@ class Plan:
 
     def open(self, network: Network, like: Tensor) -> Channel:
         """A channel for vectors such as `like`, if the hooks are sound on this network."""
-        channel = Channel(network, like, self.compressor, self._damped(network.topology.fixed))
+        fixed = network.topology.fixed
+        channel = Channel(
+            network,
+            like,
+            self.compressor,
+            damped=self._damped(fixed),
+            precise=self._known_constants,
+        )
         if isinstance(self._inner, Chebyshev | QuadraticPenalty):
             self._check_polynomial(channel)
-        elif self._exact and isinstance(self._inner, Gossip) and not network.topology.fixed:
+        elif self._exact and isinstance(self._inner, Gossip) and (channel._sparse or not fixed):
             _check_contraction(self._inner, channel)
         return channel
 
@@ -98,25 +105,25 @@ class Plan:
                 f"{name} applies a polynomial of one mixing matrix, and can diverge when the graph "
                 'changes, as this one does. Use a fixed graph such as "ring", or Gossip.'
             )
-        if channel._tracking:
+        if channel._sparse:
             raise ValueError(
-                f"{name} takes long steps that rely on exact messages, and diverges on the "
-                f"estimates that {self.compressor} keeps. Use Gossip, or compress with Cast."
+                f"{name} takes long steps that rely on exact messages, but "
+                f"{self.compressor} loses much of each. Use Gossip, or compress with Cast."
             )
 
 
 def _check_contraction(gossip: Gossip, channel: Channel) -> None:
     topology = channel.topology
-    if gossip.accuracy is not None:
-        enough, advice = gossip.accuracy <= CONTRACTION, f"accuracy={CONTRACTION}"
+    if topology.fixed:
+        what, needed = "a sparse compressor's noise", settling_rounds(CONTRACTION, channel)
     else:
+        what = "any disagreement on a changing graph"
         starts = range(topology.period if topology.cyclic else _STARTS)
         needed = max(rounds_from(start, CONTRACTION, channel) for start in starts)
-        enough, advice = gossip.rounds >= needed, f"{needed} rounds"
-    if not enough:
+    if gossip.rounds < needed if gossip.accuracy is None else gossip.accuracy > CONTRACTION:
         raise ValueError(
-            "on a changing graph, Exact can diverge unless each step shrinks any disagreement to "
-            f"a quarter, and {gossip} does not. Give it {advice}, or use Exact()."
+            f"Exact can diverge unless each step shrinks {what} to a quarter, and {gossip} does "
+            f"not. Use Exact(Gossip({needed})), or Exact(), which chooses the rounds itself."
         )
 
 

@@ -8,13 +8,18 @@ from torch import Tensor
 
 from torchdec import _seeds
 from torchdec.compression import Cast, Compressor
-from torchdec.compression.protocol import Generators, buffered
-from torchdec.network.codec import Direct, Tracking, try_out
+from torchdec.compression.protocol import buffered
+from torchdec.compression.trial import try_out
 from torchdec.network.header import HEADER_BYTES, Header, Purpose
-from torchdec.network.lane import Lane, cut
+from torchdec.network.lane import DirectLane, Lane, RelativeLane, Scratch, cut
 from torchdec.network.links import Pending
 from torchdec.network.network import Network
 from torchdec.topology import Graph
+
+# A compressor whose relative squared error is below this can take parameters directly.
+_NEARLY_LOSSLESS = 1e-5
+# Below this fidelity, a round is too far from linear for momentum or polynomials on top of it.
+_FAITHFUL = 0.99
 
 
 class Channel:
@@ -23,7 +28,8 @@ class Channel:
     `channel(x)` is one round. For a `[k, n]` tensor with a row per local node, it returns
     `g · (W − I)x`: the weighted sum of differences from this round's neighbours, in `x`'s dtype.
     Both ends of an edge use the same decoded messages, so the result sums to zero over the nodes
-    under any compression. The gain `g` is 1 unless stability needs less; a penalty always has 1.
+    under any compression. The gain `g` is 1, or `1/λmax` where `W`'s negative eigenvalues would
+    make the method unstable. A penalty always has 1.
 
     Attributes:
         topology: The network's `Topology`.
@@ -37,9 +43,19 @@ class Channel:
     """
 
     def __init__(
-        self, network: Network, like: Tensor, compressor: Compressor | None, damped: bool
+        self,
+        network: Network,
+        like: Tensor,
+        compressor: Compressor | None = None,
+        *,
+        damped: bool = False,
+        precise: bool = False,
     ) -> None:
-        """Carry tensors such as `like`. If `damped`, scale rounds so no eigenvalue is negative."""
+        """Carry tensors such as `like`.
+
+        If `damped`, no round has a negative eigenvalue. If `precise`, even a small error of the
+        compressor must vanish as the nodes agree.
+        """
         self.topology = network.topology
         self.memory: dict[str, Tensor] = {}
         self._network = network
@@ -47,21 +63,22 @@ class Channel:
         self._damped = damped
         self._like = like.new_empty(len(like), 0)
         self._compressor = buffered(Cast(like.dtype) if compressor is None else compressor)
-        self._generators = [torch.Generator(like.device) for _ in network.nodes]
+        self._generators = {node: torch.Generator(like.device) for node in network.nodes}
         self._stale: list[Pending] = []
         self._unsent = False
 
-        rows, width = like.shape
-        self._tracking = try_out(self._compressor, self._cut(width)[0].stop, like).lossy
-        if self._tracking and not self.topology.cyclic:
+        width, cyclic = like.shape[1], self.topology.cyclic
+        error = try_out(self._compressor, self._cut(width)[0].stop, like).error
+        if error > _NEARLY_LOSSLESS and not cyclic:
             raise ValueError(
-                f"{compressor} sends changes to an estimate that the neighbours keep, which needs "
-                "the same neighbours to come back in a cycle. Give the topology as a list of "
+                f"{compressor} sends the distance from a reference that each edge keeps, which "
+                "needs the same edges to come back in a cycle. Give the topology as a list of "
                 "graphs, not a function, or use Cast."
             )
-        self._estimates = [
-            like.new_zeros(rows + len(network._links.peers(graph)), width)
-            for graph in (self.topology._window if self._tracking else [])
+        relative = error > (0 if precise and cyclic else _NEARLY_LOSSLESS)
+        self._references = [
+            like.new_zeros(len(network._links.arcs(graph).tails), width)
+            for graph in (self.topology._window if relative else [])
         ]
         self._open(width, round=0)
 
@@ -85,8 +102,16 @@ class Channel:
     # What follows serves the rest of torchdec. A round can be taken a lane at a time: first to
     # last for sending, and again for receiving.
 
+    @property
+    def _sparse(self) -> bool:
+        return self._fidelity < _FAITHFUL
+
     def _gain(self, graph: Graph) -> float:
-        return self._step / max(1.0, graph.lambda_max) if self._damped else self._step
+        return 1 / max(1.0, graph.lambda_max) if self._damped else 1.0
+
+    def _mean_gain(self, graph: Graph) -> float:
+        """The share of `(W − I)x` that a round gives on average, after compression."""
+        return self._fidelity * self._gain(graph)
 
     def _in_flight(self) -> bool:
         """Whether a round has been sent and awaits receiving."""
@@ -94,28 +119,24 @@ class Channel:
 
     def _send(self, lane: Lane, pieces: list[Tensor]) -> None:
         """Start the lane's next round on `pieces` side by side, which may change afterwards."""
-        first = lane is self._lanes[0]
-        lane.codec.encode(pieces, self._draws(lane.round, reseed=first), lane.round, lane.outbox)
+        if lane is self._lanes[0] and not isinstance(self._compressor, Cast):
+            for node, generator in self._generators.items():
+                generator.manual_seed(_seeds.derive(self._network._seed, node, lane.round))
+        lane.pack(self.topology._graph(lane.round), pieces, self._generators)
         self._post(lane)
 
     def _receive(self, lane: Lane, out: Tensor | None = None) -> Tensor:
         """End the lane's round with its part of `g · (W − I)x`: in `out`, or else in scratch."""
-        out = lane.codec.scratch[2] if out is None else out
         if self._unsent:
             self._unsent = False
             for other in self._lanes:
                 self._post(other)
         _finish(lane.pending)
+        out = lane.space("result") if out is None else out
         graph = self.topology._graph(lane.round)
-        values = lane.codec.decode(lane.round, lane.outbox, lane.inboxes.values())
-        spare = lane.codec.scratch[1]
-        self._network._links.difference(graph, self._gain(graph), values, out, spare)
+        lane.unpack(graph, self._gain(graph), out)
         lane.round += 1
         return out
-
-    def _describe(self) -> str:
-        size = sum(lane.codec.message_bytes for lane in self._lanes)
-        return f"messages of {size} bytes, mixed with step {self._step:g}"
 
     def _drop_round(self) -> None:
         """End a round in flight, if there is one, and leave its result unused."""
@@ -123,26 +144,30 @@ class Channel:
             for lane in self._lanes:
                 self._receive(lane)
 
+    def _describe(self) -> str:
+        size = sum(lane.message_bytes for lane in self._lanes)
+        return f"messages of {size} bytes and fidelity {self._fidelity:g}"
+
     def _widen(self, width: int) -> None:
         self._drop_round()
         extra = (0, width - self._width)
         self.memory = {name: F.pad(old, extra) for name, old in self.memory.items()}
-        self._estimates = [F.pad(old, extra) for old in self._estimates]
+        self._references = [F.pad(old, extra) for old in self._references]
         self._open(width, self.round)
 
     def _anchor(self, columns: slice, common: Tensor) -> None:
-        """Start the estimates of some columns from values that all nodes hold."""
-        for estimate in self._estimates:
-            estimate[:, columns] = common[:1]
+        """Start the references of some columns from values that all nodes hold."""
+        for reference in self._references:
+            reference[:, columns] = common[:1]
 
     def _state_dict(self) -> dict[str, Any]:
-        sent = [lane.outbox for lane in self._lanes] if self._in_flight() else None
+        sent = [lane.outbox for lane in self._lanes]
         return {
             "round": self.round,
             "width": self._width,
             "memory": {name: tensor.clone() for name, tensor in self.memory.items()},
-            "estimates": [estimate.clone() for estimate in self._estimates],
-            "sent": None if sent is None else torch.cat(sent, dim=1),
+            "references": [reference.clone() for reference in self._references],
+            "sent": torch.cat(sent, dim=1) if self._in_flight() else None,
         }
 
     def _load_state_dict(self, state: dict[str, Any]) -> None:
@@ -150,11 +175,11 @@ class Channel:
         device = self._like.device
         self._stale += [pending for lane in self._lanes for pending in lane.pending]
         self.memory = {name: t.to(device, copy=True) for name, t in state["memory"].items()}
-        self._estimates = [t.to(device, copy=True) for t in state["estimates"]]
+        self._references = [t.to(device, copy=True) for t in state["references"]]
         self._open(state["width"], state["round"])
         self._unsent = state["sent"] is not None
         if self._unsent:
-            parts = state["sent"].split([lane.codec.message_bytes for lane in self._lanes], dim=1)
+            parts = state["sent"].split([lane.message_bytes for lane in self._lanes], dim=1)
             for lane, part in zip(self._lanes, parts, strict=True):
                 lane.outbox.copy_(part)
 
@@ -165,38 +190,29 @@ class Channel:
         chunks = self._cut(width)
         lengths = {columns.stop - columns.start for columns in chunks}
         trials = {n: try_out(self._compressor, n, self._like) for n in lengths}
-        if trials[max(lengths)].lossy and not self._tracking:
+        if trials[max(lengths)].error > _NEARLY_LOSSLESS and not self._references:
             raise ValueError(
                 "the compressor was lossless on the first parameters, but is not on these. "
                 "Pass all parameters when making the optimizer."
             )
-        self._width, self._step = width, trials[max(lengths)].step
-        # The rounds that gossip needs for an accuracy, which depend on the step.
+        self._width, self._fidelity = width, trials[max(lengths)].fidelity
+        # The rounds that gossip needs for an accuracy, which depend on the fidelity.
         self._known_rounds: dict[float, int] = {}
-        # Lanes take turns, so they share their scratch space.
-        space = self._like.new_empty(3, len(self._like) * max(lengths))
-        self._lanes = []
+        self._lanes: list[Lane] = []
+        scratch = Scratch(self._like)
         for columns in chunks:
-            rows, n = len(self._like), columns.stop - columns.start
-            scratch = [flat[: rows * n].view(rows, n) for flat in space]
-            parts = (self._compressor, trials[n].message, scratch)
-            estimates = [estimate[:, columns] for estimate in self._estimates]
-            codec = Tracking(*parts, estimates) if self._tracking else Direct(*parts)
-            self._lanes.append(Lane(columns, codec, self._like, round))
-
-    def _draws(self, round: int, reseed: bool) -> Generators:
-        """Generators that depend on the seed, the node and the round alone, so runs resume."""
-        if isinstance(self._compressor, Cast):
-            return None
-        if reseed:
-            for node, generator in zip(self._network.nodes, self._generators, strict=True):
-                generator.manual_seed(_seeds.derive(self._network._seed, node, round))
-        return self._generators if self._network._simulated else self._generators[0]
+            sample = trials[columns.stop - columns.start].message
+            parts = (columns, self._network._links, self._compressor, sample, scratch)
+            lane = (
+                RelativeLane(*parts, self._references) if self._references else DirectLane(*parts)
+            )
+            lane.round = round
+            self._lanes.append(lane)
 
     def _post(self, lane: Lane) -> None:
         network, graph = self._network, self.topology._graph(lane.round)
         peers = network._links.peers(graph)
-        size = lane.codec.message_bytes
+        size = lane.message_bytes
         if lane is self._lanes[0]:
             _finish(self._stale)
             self.topology._watch(lane.round)
@@ -204,8 +220,7 @@ class Channel:
             lane.pending.append(network._links.greet(header, peers))
             network.stats.rounds += 1
             size += HEADER_BYTES
-        lane.expect(peers)
-        lane.pending.append(network._links.swap(self._id, lane.outbox, lane.inboxes))
+        lane.pending.append(network._links.swap(self._id, lane.swaps(peers)))
         network._count(graph, size)
 
 

@@ -1,13 +1,12 @@
 """What differs between processes and the simulator: how a node reaches its neighbours."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchdec.network.codec import Values
 from torchdec.network.header import Header
 from torchdec.topology import Graph
 
@@ -16,24 +15,64 @@ class Pending(Protocol):
     def wait(self) -> None: ...
 
 
+class Swap(NamedTuple):
+    peer: int
+    outgoing: Tensor
+    incoming: Tensor
+
+
+class Arcs(NamedTuple):
+    """The edges that leave the local nodes, in order of node and then of neighbour.
+
+    Attributes:
+        tails: The node that each leaves.
+        rows: That node's row in local tensors.
+        weights: A column of their weights.
+        reverse: If all nodes are local, the index of each arc's opposite.
+    """
+
+    tails: list[int]
+    rows: Tensor
+    weights: Tensor
+    reverse: Tensor | None
+
+
 class Links(ABC):
     """The edges of this process's nodes. Tensors have a row for each local node."""
+
+    def __init__(self) -> None:
+        self._arcs: dict[Graph, Arcs] = {}
 
     @abstractmethod
     def peers(self, graph: Graph) -> list[int]:
         """The neighbours that live in other processes."""
+
+    def arcs(self, graph: Graph) -> Arcs:
+        """The arcs of one of a cycle's graphs."""
+        if graph not in self._arcs:
+            self._arcs[graph] = self._find_arcs(graph)
+        return self._arcs[graph]
+
+    @abstractmethod
+    def _find_arcs(self, graph: Graph) -> Arcs: ...
 
     @abstractmethod
     def greet(self, header: Header, peers: Sequence[int]) -> Pending:
         """Swap headers. Waiting raises if a peer's differs from ours."""
 
     @abstractmethod
-    def swap(self, channel: int, outbox: Tensor, inboxes: dict[int, Tensor]) -> Pending:
-        """Send `outbox` to each peer in `inboxes`, and receive theirs."""
+    def swap(self, channel: int, swaps: Sequence[Swap]) -> Pending:
+        """Start a channel's messages, all in one batch."""
 
     @abstractmethod
     def difference(
-        self, graph: Graph, gain: float, values: Values, out: Tensor, spare: Tensor
+        self,
+        graph: Graph,
+        gain: float,
+        own: Tensor,
+        theirs: Iterable[Tensor],
+        out: Tensor,
+        spare: Tensor,
     ) -> None:
         """Write `gain · (W − I)x` to `out`, from the local nodes' values and the `peers`' values.
 
@@ -68,16 +107,29 @@ class LocalLinks(Links):
     def peers(self, graph: Graph) -> list[int]:
         return []
 
+    def _find_arcs(self, graph: Graph) -> Arcs:
+        edges, weights = torch.from_numpy(graph.edges), torch.from_numpy(graph.weights)
+        tails, heads = torch.cat([edges, edges.flip(1)]).unbind(1)
+        keys, order = (tails * graph.size + heads).sort()
+        reverse = torch.searchsorted(keys, (heads * graph.size + tails)[order])
+        return Arcs(tails[order].tolist(), tails[order], weights.repeat(2)[order, None], reverse)
+
     def greet(self, header: Header, peers: Sequence[int]) -> Pending:
         return _Done()
 
-    def swap(self, channel: int, outbox: Tensor, inboxes: dict[int, Tensor]) -> Pending:
+    def swap(self, channel: int, swaps: Sequence[Swap]) -> Pending:
         return _Done()
 
     def difference(
-        self, graph: Graph, gain: float, values: Values, out: Tensor, spare: Tensor
+        self,
+        graph: Graph,
+        gain: float,
+        own: Tensor,
+        theirs: Iterable[Tensor],
+        out: Tensor,
+        spare: Tensor,
     ) -> None:
-        graph.difference(values[0], out, gain)
+        graph.difference(own, out, gain)
 
     def gather(self, value: Any) -> list[Any]:
         return [value]

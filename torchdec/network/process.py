@@ -1,15 +1,14 @@
 """The links of one node that is a process."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdec.network.codec import Values
 from torchdec.network.header import Header, Purpose, describe
-from torchdec.network.links import Links, Pending
+from torchdec.network.links import Arcs, Links, Pending, Swap
 from torchdec.network.transport import UNEQUAL_STEPS, Transport
 from torchdec.network.tree import Tree
 from torchdec.topology import Graph
@@ -44,6 +43,7 @@ class ProcessLinks(Links):
     """Reaches the neighbours through a transport, and the whole job through a spanning tree."""
 
     def __init__(self, transport: Transport, tree: Graph) -> None:
+        super().__init__()
         self._transport = transport
         self._rank = transport.rank
         self._tree = Tree(transport, tree, _TREE_TAG)
@@ -51,17 +51,28 @@ class ProcessLinks(Links):
     def peers(self, graph: Graph) -> list[int]:
         return list(graph.neighbours(self._rank))
 
+    def _find_arcs(self, graph: Graph) -> Arcs:
+        weights = torch.tensor(list(graph.neighbours(self._rank).values()), dtype=torch.float64)
+        rows = torch.zeros(len(weights), dtype=torch.int64)
+        return Arcs([self._rank] * len(weights), rows, weights[:, None], None)
+
     def greet(self, header: Header, peers: Sequence[int]) -> Pending:
         return _Greeting(self._transport, header, peers)
 
-    def swap(self, channel: int, outbox: Tensor, inboxes: dict[int, Tensor]) -> Pending:
-        sends = [(peer, outbox) for peer in inboxes]
-        return self._transport.post(list(inboxes.items()), sends, _FIRST_CHANNEL_TAG + channel)
+    def swap(self, channel: int, swaps: Sequence[Swap]) -> Pending:
+        receives = [(swap.peer, swap.incoming) for swap in swaps]
+        sends = [(swap.peer, swap.outgoing) for swap in swaps]
+        return self._transport.post(receives, sends, _FIRST_CHANNEL_TAG + channel)
 
     def difference(
-        self, graph: Graph, gain: float, values: Values, out: Tensor, spare: Tensor
+        self,
+        graph: Graph,
+        gain: float,
+        own: Tensor,
+        theirs: Iterable[Tensor],
+        out: Tensor,
+        spare: Tensor,
     ) -> None:
-        own, theirs = values
         weights = graph.neighbours(self._rank).values()
         if not weights:
             out.zero_()

@@ -206,7 +206,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         agree(self.network._links.gather, {"their compressor": channel._describe()})
         tensors.broadcast(shared, self.network)
         layout.pull()
-        if channel._tracking and first_column < layout.width:
+        if channel._references and first_column < layout.width:
             columns = slice(first_column, layout.width)
             channel._anchor(columns, layout.read(columns))
 
@@ -232,7 +232,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             "parameters' shapes": [list(param.shape) for param, _, _ in self._entries()],
             "precision": str(self._space.layout.like.dtype),
             "compressor": describe_hook(compressor),
-            "graph": self.network.topology._describe() if channel._tracking else None,
+            "graph": self.network.topology._describe() if channel._references else None,
         }
 
     def _check_outside(self, call: str) -> None:

@@ -33,8 +33,8 @@ class Mixer:
     ) -> None:
         """Mix once, given each group's settings. `finish` has the last word on the parameters."""
         layout, channel = self._space.layout, self._space.channel
-        if channel._tracking:
-            # Estimates lag behind the parameters, and momentum on top of a lag oscillates.
+        if channel._sparse:
+            # Momentum would amplify a sparse message's noise beyond what mixing removes.
             betas = [0.0] * len(betas)
         alone = channel.topology.size == 1
         ahead = self._overlap and not alone
