@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.utils.data import Dataset
 
 from torchdec import _checks
 from torchdec.network.replicate import Replicated
@@ -97,11 +98,13 @@ class _Probe:
             raise ValueError("no parameter of the model requires a gradient.")
         self.width = sum(p.numel() for p in self._params)
         self.device = self._params[0].device
+        if isinstance(data, Dataset):
+            raise ValueError("a Dataset gives single examples. Wrap it in a DataLoader.")
         batches: list[Any] = [data] if _is_batch(data) else list(data)
         if not all(map(_is_batch, batches)):
             raise ValueError(
                 "data must be a pair (inputs, targets) of tensors of equal length, or batches of "
-                "such pairs. Wrap a Dataset in a DataLoader."
+                "such pairs."
             )
         self.batches = [(x, y) for x, y in batches if len(x)]
         if not self.batches:

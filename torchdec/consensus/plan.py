@@ -38,7 +38,8 @@ class Plan:
             consensus = Exact() if known_constants else Gossip()
         self._exact = isinstance(consensus, Exact)
         self._known_constants = known_constants
-        self._takes_step = self._exact or penalty is not None
+        self.penalised = penalty is not None
+        self._takes_step = self._exact or self.penalised
         self.hook: Any = consensus if penalty is None else penalty
         self.compressor = compressor
         # The hook that does the talking.

@@ -97,6 +97,13 @@ def _choose_device(device: torch.device | str | None, backend: str | None) -> to
     return device
 
 
+def _choose_backend(backend: str | None, device: torch.device, config: str) -> str:
+    """`config` lists the process group's backend for each type of device."""
+    if backend == "nccl" and "cuda:nccl" not in config:
+        raise ValueError(f'the process group ({config}) has no NCCL. Use backend="gloo".')
+    return backend or ("nccl" if device.type == "cuda" and "cuda:nccl" in config else "gloo")
+
+
 def _place(group: dist.ProcessGroup | None) -> tuple[int, int]:
     """This process's rank, and the job's size."""
     if group is not None or dist.is_initialized():
@@ -134,10 +141,7 @@ def _open_transport(
 ) -> Transport:
     """Compare the ranks' networks and connect them: the only use of the group's collectives."""
     config = dist.get_backend_config(group)
-    if backend is None:
-        backend = "nccl" if device.type == "cuda" and "cuda:nccl" in config else "gloo"
-    if backend == "nccl" and "cuda:nccl" not in config:
-        raise ValueError(f'the process group ({config}) has no NCCL. Use backend="gloo".')
+    backend = _choose_backend(backend, device, config)
     on_cpu = "cpu:" in config
     if not on_cpu and device.type != "cuda":
         device = _choose_device("cuda", None)

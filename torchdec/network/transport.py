@@ -6,8 +6,8 @@ order, and a batch holds the receives and the sends that belong together.
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import Any, TypeAlias
 
@@ -84,7 +84,8 @@ class Transport(ABC):
                 data = landings[-1][1]
             inbound.append((peer, data))
         outbound = [(peer, _bytes(tensor).to(self.device)) for peer, tensor in sends]
-        operations = self._start(inbound, outbound, tag) if inbound or outbound else []
+        with _unprofiled():
+            operations = self._start(inbound, outbound, tag) if inbound or outbound else []
         transfer = Transfer(self, operations, [data for _, data in inbound + outbound], landings)
         self.unfinished[transfer] = None
         return transfer
@@ -182,6 +183,19 @@ class NcclTransport(Transport):
             return [(peers, work) for work in dist.batch_isend_irecv(batch)]
         except RuntimeError as error:
             raise self.fail(peers, timed_out=False) from error
+
+
+@contextmanager
+def _unprofiled() -> Iterator[None]:
+    """Hide operations from torch's profiler, which corrupts memory if one outlives the profile."""
+    if not torch.autograd._profiler_enabled():
+        yield
+        return
+    torch.autograd._enable_record_function(False)
+    try:
+        yield
+    finally:
+        torch.autograd._enable_record_function(True)
 
 
 def _bytes(tensor: Tensor) -> Tensor:

@@ -63,9 +63,20 @@ class Mixer:
                 self._pull(channel._receive(lane), betas, lane.columns)
         else:
             columns = slice(0, layout.width)
+            if self._plan.penalised:
+                self._follow_rates(lrs)
             self._coast(betas, columns)
             y = layout.read()
             self._pull(self._plan(y, layout.per_column(lrs), channel) - y, betas, columns)
+
+    def _follow_rates(self, lrs: Sequence[float]) -> None:
+        """Shrink `c` as the rate falls. A penalty falls with it, and could not damp a stale `c`."""
+        scalars = self._space.scalars
+        for run in self._space.layout.runs():
+            before, now = scalars.get(f"lr {run.group}", 0.0), lrs[run.group]
+            if 0 <= now < before:
+                self._space.vector("c")[:, run.columns].mul_(now / before)
+        scalars.update({f"lr {group}": lr for group, lr in enumerate(lrs)})
 
     def _catch_up(self, d: Tensor, betas: Sequence[float], columns: slice) -> None:
         """With overlap: `c = βc + ρd;  y = y + d + βc`, itself a Nesterov step along `d`."""

@@ -143,7 +143,10 @@ class DecentralizedSTM(DecentralizedOptimizer):
         return super()._answer() if self._constants is None else triangles.points(self._space)[1]
 
     def _settings(self) -> dict[str, str]:
+        # A penalty's step is the rate, and keeps the nodes' mean only if all have the same.
+        rates = [float(group.get("lr", 0)) for group in self.param_groups if self._plan.penalised]
         return {
+            "lr": str(rates),
             "overlap": str(self._overlap),
             "momentum": str([group.get("momentum") for group in self.param_groups]),
             "their prox": str([describe_hook(group["prox"]) for group in self.param_groups]),
