@@ -1,0 +1,93 @@
+"""Running a function on several real processes."""
+
+import atexit
+import multiprocessing
+import os
+import pickle
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import traceback
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+# Ranks fork from a server that has imported torch once, which saves seconds for each.
+CONTEXT = multiprocessing.get_context("forkserver")
+CONTEXT.set_forkserver_preload(["torch", "torch._dynamo", "torchdec", "pytest"])
+ROOT = Path(__file__).parent.parent
+
+
+@dataclass
+class Failure:
+    kind: type
+    message: str
+    trace: str = ""
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def _main(function, args, rank, size, port, folder):
+    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(size))
+    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
+    torch.set_num_threads(1)
+    atexit._clear()
+    try:
+        result = function(rank, *args)
+    except Exception as error:
+        result = Failure(type(error), str(error), traceback.format_exc())
+        sys.last_value = error  # as the interpreter sets it before exiting
+    Path(folder, str(rank)).write_bytes(pickle.dumps(result))
+    atexit._run_exitfuncs()  # multiprocessing would skip them
+
+
+def outcomes(size, function, *args, timeout=90, doomed=()):
+    """Each rank's `function(rank, *args)`, or its `Failure`. Ranks in `doomed` may never end."""
+    port = free_port()
+    with tempfile.TemporaryDirectory() as folder:
+        processes = [
+            CONTEXT.Process(target=_main, args=(function, args, rank, size, port, folder))
+            for rank in range(size)
+        ]
+        deadline = time.monotonic() + timeout
+        try:
+            for process in processes:
+                process.start()
+            for rank, process in enumerate(processes):
+                if rank not in doomed:
+                    process.join(max(0, deadline - time.monotonic()))
+                    assert process.exitcode == 0, f"rank {rank}'s exit code: {process.exitcode}"
+        finally:
+            for process in processes:
+                process.kill()
+                process.join()
+        files = [Path(folder, str(rank)) for rank in range(size)]
+        return [pickle.loads(file.read_bytes()) if file.exists() else None for file in files]
+
+
+def run(size, function, *args, **options):
+    """Like `outcomes`, but no rank may fail."""
+    results = outcomes(size, function, *args, **options)
+    failures = [result.trace for result in results if isinstance(result, Failure)]
+    assert not failures, "\n".join(failures)
+    return results
+
+
+def python(*arguments, ranks=None, flags=(), timeout=150):
+    """Run a script as a user would: under plain python, or under torchrun with `ranks`."""
+    launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={ranks}", *flags]
+    return subprocess.run(
+        [sys.executable, *(launcher if ranks else []), *map(str, arguments)],
+        cwd=ROOT,
+        env=os.environ | {"OMP_NUM_THREADS": "1"},
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+    )

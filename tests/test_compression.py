@@ -1,0 +1,115 @@
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchdec import PPS, Cast
+from torchdec.compression import bits
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def round_trip(compressor, x, seed=0):
+    return compressor.decode(compressor.encode(x, seeded(seed)), x)
+
+
+@given(st.integers(0, 40), st.integers(1, 50), st.integers(1, 3))
+def test_packing_is_tight_and_reversible(width, count, rows):
+    values = torch.randint(2**width, (rows, count), generator=seeded())
+    values[0, 0] = 2**width - 1
+    packed = bits.pack(values, width)
+    assert (packed.dtype, packed.shape) == (torch.uint8, (rows, math.ceil(count * width / 8)))
+    assert torch.equal(bits.unpack(packed, width, count), values)
+
+
+@pytest.mark.parametrize("simplex", [False, True])
+@pytest.mark.parametrize(("n", "samples"), [(20, 1), (20, 7), (700, 12)])
+def test_pps_is_unbiased_and_has_the_stated_error(n, samples, simplex):
+    g = torch.randn(n, dtype=torch.float64) ** 3
+    g = g.abs() / g.abs().sum() if simplex else g
+    trials = 10_000
+    q = round_trip(PPS(samples=samples, simplex=simplex), g.expand(trials, n))
+    plus, minus = g.clamp(min=0).sum(), g.clamp(max=0).sum()
+    stated = (plus**2 + minus**2 - g.square().sum()).item() / samples
+    assert (q - g).square().sum(1).mean().item() == pytest.approx(stated, rel=0.04)
+    # The mean of unbiased draws has 1/trials of their squared error.
+    assert (q.mean(0) - g).square().sum() < 4 * stated / trials
+
+
+@given(st.integers(1, 70_000), st.integers(1, 300), st.sampled_from([torch.float32, torch.float64]))
+def test_a_pps_message_is_two_floats_and_packed_indices(n, samples, dtype):
+    x = torch.randn(2, n, generator=seeded(), dtype=dtype)
+    index_bits = math.ceil(math.log2(n))
+    message = PPS(samples=samples).encode(x, seeded())
+    assert message[0].nbytes == 2 * dtype.itemsize + math.ceil(2 * samples * index_bits / 8)
+    message = PPS(samples=samples, simplex=True).encode(x.softmax(1), seeded())
+    assert message[0].nbytes == math.ceil(samples * index_bits / 8)
+
+
+@given(st.integers(1, 3000), st.integers(1, 64), st.integers(0, 99))
+def test_pps_keeps_signs_support_and_both_norms(n, samples, seed):
+    x = torch.randn(3, n, generator=seeded(seed)) * (torch.rand(3, n, generator=seeded(seed)) < 0.3)
+    q = round_trip(PPS(samples=samples), x, seed)
+    assert ((q == 0) | (q.sign() == x.sign())).all()
+    for bounds in ((0, None), (None, 0)):
+        torch.testing.assert_close(q.clamp(*bounds).sum(1), x.clamp(*bounds).sum(1))
+
+
+def test_fraction_is_twice_the_samples_over_the_length():
+    x = torch.randn(1, 1000)
+    assert torch.equal(round_trip(PPS(fraction=0.05), x), round_trip(PPS(samples=25), x))
+
+
+def test_each_row_may_have_its_own_generator():
+    x, pps = torch.randn(3, 50), PPS(samples=5)
+    together = pps.encode(x, [seeded(row) for row in range(3)])
+    for row in range(3):
+        assert torch.equal(together[row : row + 1], pps.encode(x[row : row + 1], seeded(row)))
+
+
+def test_pps_reaches_entries_beyond_two_to_the_24():
+    x = torch.zeros(1, 2**24 + 5)
+    x[0, -1], x[0, -2] = 1.0, -2.0
+    assert torch.equal(round_trip(PPS(samples=4), x), x)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32, torch.float64])
+def test_pps_sends_zeros_as_zeros(dtype):
+    x = torch.zeros(2, 9, dtype=dtype)
+    assert torch.equal(round_trip(PPS(samples=3), x), x)
+
+
+def test_pps_does_not_hide_a_nan():
+    assert round_trip(PPS(samples=3), torch.tensor([[1.0, math.nan, -1.0]])).isnan().any()
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_cast_rounds_as_torch_does(dtype):
+    x = torch.randn(2, 9)
+    assert Cast(dtype).encode(x, None).nbytes == x.nbytes // 2
+    assert torch.equal(round_trip(Cast(dtype), x), x.to(dtype).float())
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (PPS, "exactly one of"),
+        (lambda: PPS(3, 0.1), "exactly one of"),
+        (lambda: PPS(samples=0), "samples must be"),
+        (lambda: PPS(0.05), "samples must be a whole number"),
+        (lambda: PPS(fraction=5), "at most 1"),
+        (lambda: PPS(fraction=math.nan), "fraction must be"),
+        (lambda: PPS(2).encode(torch.ones(4)), r"\[nodes, n\]"),
+        (lambda: PPS(2).encode(torch.ones(3, 4), [seeded()]), "1 generators for 3 rows"),
+        (lambda: PPS(2, simplex=True).encode(torch.ones(1, 4)), "sum to 1"),
+        (lambda: PPS(2, simplex=True).encode(torch.tensor([[2.0, -1.0]])), "non-negative"),
+        (lambda: Cast(torch.int8), "Cast takes one of"),
+    ],
+)
+def test_bad_compressor_input(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()

@@ -1,0 +1,40 @@
+"""The manual's code runs."""
+
+import re
+
+import pytest
+import ranks
+import torch
+
+import torchdec
+
+PAGES = [ranks.ROOT / "README.md", *sorted((ranks.ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+
+
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_a_pages_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
+    model = torch.nn.Linear(4, 1)
+    names = {
+        "torch": torch,
+        "torchdec": torchdec,
+        "model": model,
+        "optimizer": torchdec.DecentralizedSTM(model, lr=0.05),
+        "loader": [(torch.randn(8, 4), torch.randn(8, 1))] * 3,
+        "loss_fn": torch.nn.MSELoss(),
+        "evaluate": lambda model: None,
+    }
+    for block in blocks(page):
+        exec(block, names)
+    assert all(p.isfinite().all() for p in model.parameters())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists()

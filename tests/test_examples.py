@@ -1,0 +1,21 @@
+import re
+
+import pytest
+import ranks
+
+
+@pytest.mark.parametrize("size", [None, 4])
+def test_the_demo_trains_under_python_and_torchrun(size):
+    done = ranks.python("examples/digits.py", "--steps", 200, ranks=size)
+    assert done.returncode == 0, done.stderr
+    accuracies = [float(a) for a in re.findall(r"accuracy ([\d.]+)%", done.stdout)]
+    assert len(accuracies) == (size or 1) + 1
+    assert min(accuracies) > 94
+    assert not re.search("Warning|Traceback|Error", done.stderr)
+
+
+def test_logistic_regression_reaches_agreement():
+    done = ranks.python("examples/logistic_regression.py")
+    assert done.returncode == 0, done.stderr
+    assert float(re.findall(r"at most (\S+)", done.stdout)[-1]) < 1e-5
+    assert float(re.search(r"accuracy ([\d.]+)%", done.stdout)[1]) > 97
