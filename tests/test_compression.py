@@ -5,7 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchdec import PPS, Cast
+from torchdec import PPS, Cast, Dithering, Int8, RandK, TopK
 from torchdec.compression import bits
 
 
@@ -77,14 +77,58 @@ def test_pps_reaches_entries_beyond_two_to_the_24():
     assert torch.equal(round_trip(PPS(samples=4), x), x)
 
 
+@given(st.integers(1, 600), st.integers(1, 700))
+def test_top_k_keeps_the_largest_entries(n, k):
+    x, kept = torch.randn(2, n, generator=seeded()), min(n, k)
+    threshold = x.abs().sort(dim=1).values[:, -kept, None]
+    assert torch.equal(round_trip(TopK(k), x), x * (x.abs() >= threshold))
+    assert TopK(k).encode(x)[0].nbytes == 4 * kept + math.ceil(kept * math.ceil(math.log2(n)) / 8)
+
+
+@pytest.mark.parametrize(("n", "k"), [(20, 1), (20, 7), (33, 32)])
+def test_rand_k_is_unbiased_and_has_the_stated_error(n, k):
+    g, trials = torch.randn(n, dtype=torch.float64), 10_000
+    q = round_trip(RandK(k), g.expand(trials, n))
+    assert (q.count_nonzero(dim=1) == k).all()
+    stated = (n / k - 1) * g.square().sum().item()
+    assert (q - g).square().sum(1).mean().item() == pytest.approx(stated, rel=0.05)
+    assert (q.mean(0) - g).square().sum() < 5 * stated / trials
+
+
+@pytest.mark.parametrize(("levels", "p"), [(1, math.inf), (3, 2), (7, math.inf), (100, 1)])
+def test_dithering_is_unbiased_with_the_variance_of_random_rounding(levels, p):
+    g, trials = torch.randn(300, dtype=torch.float64), 3000
+    unit = torch.cat([block.norm(p).expand(len(block)) for block in g.split(256)]) / levels
+    chance = (g / unit) % 1
+    stated = (unit**2 * chance * (1 - chance)).sum().item()
+    q = round_trip(Dithering(levels, p=p), g.expand(trials, -1))
+    assert (q - g).square().sum(1).mean().item() == pytest.approx(stated, rel=0.02)
+    assert (q.mean(0) - g).square().sum() < 2 * stated / trials
+    size = 2 * 8 + math.ceil(300 * math.ceil(math.log2(2 * levels + 1)) / 8)
+    assert Dithering(levels, p=p).encode(g[None]).nbytes == size
+
+
+@given(st.integers(1, 1100), st.sampled_from([1e-20, 1.0, 1e20]))
+def test_int8_errs_by_half_a_step_of_its_block(n, scale):
+    x = scale * torch.randn(2, n, generator=seeded()) ** 3
+    assert Int8().encode(x)[0].nbytes == n + 4 * math.ceil(n / 256)
+    for q, block in zip(round_trip(Int8(), x).split(256, 1), x.split(256, 1), strict=True):
+        assert ((q - block).abs() <= block.abs().amax(1, keepdim=True) / 253.9).all()
+
+
+LOSSY = [PPS(samples=3), TopK(2), RandK(fraction=0.3), Dithering(1), Int8()]
+
+
+@pytest.mark.parametrize("compressor", LOSSY, ids=repr)
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32, torch.float64])
-def test_pps_sends_zeros_as_zeros(dtype):
+def test_zeros_are_sent_as_zeros(compressor, dtype):
     x = torch.zeros(2, 9, dtype=dtype)
-    assert torch.equal(round_trip(PPS(samples=3), x), x)
+    assert torch.equal(round_trip(compressor, x), x)
 
 
-def test_pps_does_not_hide_a_nan():
-    assert round_trip(PPS(samples=3), torch.tensor([[1.0, math.nan, -1.0]])).isnan().any()
+@pytest.mark.parametrize("compressor", [c for c in LOSSY if type(c) is not RandK], ids=repr)
+def test_a_nan_is_not_hidden(compressor):
+    assert round_trip(compressor, torch.tensor([[1.0, math.nan, -1.0]])).isnan().any()
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
@@ -107,6 +151,12 @@ def test_cast_rounds_as_torch_does(dtype):
         (lambda: PPS(2).encode(torch.ones(3, 4), [seeded()]), "1 generators for 3 rows"),
         (lambda: PPS(2, simplex=True).encode(torch.ones(1, 4)), "sum to 1"),
         (lambda: PPS(2, simplex=True).encode(torch.tensor([[2.0, -1.0]])), "non-negative"),
+        (TopK, "TopK takes exactly one of k= and fraction="),
+        (lambda: RandK(0.1), "k must be a whole number"),
+        (lambda: RandK(fraction=0), "fraction must be above zero"),
+        (lambda: Dithering(0), "levels must be"),
+        (lambda: Dithering(128), "at most 127"),
+        (lambda: Dithering(p=0.5), "p must be 1 or more"),
         (lambda: Cast(torch.int8), "Cast takes one of"),
     ],
 )

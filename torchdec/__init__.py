@@ -4,7 +4,7 @@ The names here are the whole public interface. Submodules are free to change.
 """
 
 from torchdec.batching import BatchSchedule, ScheduledSampler
-from torchdec.compression import PPS, Cast, Compressor
+from torchdec.compression import PPS, Cast, Compressor, Dithering, Int8, RandK, TopK
 from torchdec.consensus import Chebyshev, Consensus, Exact, Gossip, Penalty, QuadraticPenalty
 from torchdec.estimate import estimate_L, estimate_sigma
 from torchdec.network import Channel, Network, connect, simulate
@@ -24,14 +24,18 @@ __all__ = [
     "Compressor",
     "Consensus",
     "DecentralizedSTM",
+    "Dithering",
     "Exact",
     "Gossip",
+    "Int8",
     "Network",
     "Penalty",
     "Prox",
     "QuadraticPenalty",
+    "RandK",
     "ScheduledSampler",
     "Simplex",
+    "TopK",
     "Topology",
     "connect",
     "estimate_L",

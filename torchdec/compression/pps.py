@@ -5,9 +5,15 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchdec import _checks
 from torchdec.compression import bits
-from torchdec.compression.protocol import Buffered, Generators, check_rows, uniform
+from torchdec.compression.protocol import (
+    Buffered,
+    Generators,
+    check_amount,
+    check_rows,
+    uniform,
+    wire_float,
+)
 
 
 @dataclass(frozen=True)
@@ -47,30 +53,24 @@ class PPS(Buffered):
     simplex: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        if (self.samples is None) == (self.fraction is None):
-            raise ValueError("PPS takes exactly one of samples= and fraction=.")
-        if self.samples is not None:
-            _checks.whole("samples", self.samples)
-        elif _checks.positive("fraction", self.fraction) > 1:
-            raise ValueError(f"fraction must be at most 1, but is {self.fraction}. 5% is 0.05.")
+        check_amount("PPS", "samples", self.samples, self.fraction)
 
     def encode(self, x: Tensor, generator: Generators = None) -> Tensor:
         check_rows(x)
         k, n = x.shape
         if self.simplex:
             _check_simplex(x)
-        masses = [x] if self.simplex else [x.clamp(min=0), x.clamp(max=0).neg_()]
-        draws = uniform(generator, x, len(masses) * (self._draws(n) + 1), torch.float64)
-        points = _sorted_uniform(draws.view(k, len(masses), -1))
-        norms, indices = zip(*map(_sample, masses, points.unbind(1)), strict=True)
-        packed = bits.pack(torch.cat(indices, dim=1), bits.index_bits(n))
+        signs = 1 if self.simplex else 2
+        masses = x.new_empty(k, signs, n, dtype=torch.float64)
+        masses[:, 0] = x
+        if not self.simplex:
+            torch.neg(masses[:, 0], out=masses[:, 1])
+        draws = uniform(generator, x, signs * (self._draws(n) + 1), torch.float64)
+        norms, indices = _sample(masses.clamp_(min=0), _sorted_uniform(draws.view(k, signs, -1)))
+        packed = bits.pack(indices.flatten(1), bits.index_bits(n))
         if self.simplex:
             return packed
-        return torch.cat([bits.to_bytes(torch.cat(norms, dim=1).to(_norm_dtype(x))), packed], 1)
-
-    def decode(self, message: Tensor, like: Tensor) -> Tensor:
-        out = torch.empty(like.shape, dtype=_norm_dtype(like), device=like.device)
-        return self._decode_into(message, out).to(like.dtype)
+        return torch.cat([bits.to_bytes(norms.to(wire_float(x))), packed], 1)
 
     @property
     def _piecewise(self) -> bool:
@@ -81,9 +81,6 @@ class PPS(Buffered):
         if self.fraction is not None:
             return max(1, round(self.fraction * n / 2))
         return int(self.samples or 0)
-
-    def _decode_into(self, message: Tensor, scratch: Tensor) -> Tensor:
-        return self._decode_scaled(message, scratch.new_ones(1, 1), scratch)
 
     def _decode_scaled(self, message: Tensor, scale: Tensor, out: Tensor) -> Tensor:
         k, n = out.shape
@@ -100,10 +97,6 @@ class PPS(Buffered):
         return out.zero_().scatter_add_(1, indices, values.flatten(1))
 
 
-def _norm_dtype(x: Tensor) -> torch.dtype:
-    return torch.promote_types(x.dtype, torch.float32)
-
-
 def _sorted_uniform(draws: Tensor) -> Tensor:
     """`M` sorted uniform points from `M + 1` unsorted ones, by their exponential spacings."""
     arrivals = draws.neg_().log1p_().cumsum(dim=-1)
@@ -111,11 +104,11 @@ def _sorted_uniform(draws: Tensor) -> Tensor:
 
 
 def _sample(mass: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's total mass, and the indices at which its distribution reaches `points`."""
-    cumulative = mass.cumsum(dim=1, dtype=torch.float64)
-    total = cumulative[:, -1:]
+    """The total of each distribution in `mass`, and the indices at which it reaches `points`."""
+    cumulative = mass.cumsum_(dim=-1)
+    total = cumulative[..., -1:]
     # Only a NaN can search past the end; it then travels in the norm.
-    return total, torch.searchsorted(cumulative, points * total).clamp_(max=mass.shape[1] - 1)
+    return total, torch.searchsorted(cumulative, points * total).clamp_(max=mass.shape[-1] - 1)
 
 
 def _check_simplex(x: Tensor) -> None:

@@ -6,6 +6,8 @@ from typing import Protocol, TypeAlias
 import torch
 from torch import Tensor
 
+from torchdec import _checks
+
 Generators: TypeAlias = torch.Generator | Sequence[torch.Generator] | None
 
 
@@ -36,16 +38,19 @@ class Compressor(Protocol):
 
 
 class Buffered:
-    """A compressor with forms of `decode` that write to existing buffers.
+    """A compressor that decodes into existing buffers, as the built-in ones do.
 
-    The built-in compressors override those that they can do faster.
+    A subclass implements `encode` and `_decode_scaled`. Buffers are float32 or float64.
     """
 
     def encode(self, x: Tensor, generator: Generators = None) -> Tensor:
+        """The message for each row of `x`, drawn from one generator, or from one for each row."""
         raise NotImplementedError
 
     def decode(self, message: Tensor, like: Tensor) -> Tensor:
-        raise NotImplementedError
+        """The message's value, with the shape, dtype and device of `like`."""
+        out = torch.empty(like.shape, dtype=wire_float(like), device=like.device)
+        return self._decode_into(message, out).to(like.dtype)
 
     @property
     def _piecewise(self) -> bool:
@@ -54,11 +59,11 @@ class Buffered:
 
     def _decode_into(self, message: Tensor, scratch: Tensor) -> Tensor:
         """The message's value, to be read only. It may or may not be in `scratch`."""
-        return self.decode(message, scratch)
+        return self._decode_scaled(message, scratch.new_ones(1, 1), scratch)
 
     def _decode_scaled(self, message: Tensor, scale: Tensor, out: Tensor) -> Tensor:
         """Write the message's value, times the column `scale`, to `out`."""
-        return torch.mul(self._decode_into(message, out), scale, out=out)
+        raise NotImplementedError
 
 
 class _Adapter(Buffered):
@@ -82,6 +87,9 @@ class _Adapter(Buffered):
         if not isinstance(value, Tensor) or value.shape != like.shape:
             raise ValueError("a compressor's decode() must return a tensor shaped like `like`.")
         return value.to(like)
+
+    def _decode_scaled(self, message: Tensor, scale: Tensor, out: Tensor) -> Tensor:
+        return torch.mul(self.decode(message, out), scale, out=out)
 
 
 def buffered(compressor: Compressor) -> Buffered:
@@ -113,7 +121,21 @@ def uniform(generator: Generators, like: Tensor, count: int, dtype: torch.dtype)
         torch.rand(count, generator=g, dtype=dtype, device=like.device if g is None else g.device)
         for g in _per_row(generator, len(like))
     ]
-    return torch.stack(rows).to(like.device)
+    return (torch.stack(rows) if len(rows) > 1 else rows[0][None]).to(like.device)
+
+
+def wire_float(x: Tensor) -> torch.dtype:
+    """The dtype in which norms and entries of `x` travel."""
+    return torch.promote_types(x.dtype, torch.float32)
+
+
+def check_amount(kind: str, name: str, count: int | None, fraction: float | None) -> None:
+    if (count is None) == (fraction is None):
+        raise ValueError(f"{kind} takes exactly one of {name}= and fraction=.")
+    if count is not None:
+        _checks.whole(name, count)
+    elif _checks.positive("fraction", fraction) > 1:
+        raise ValueError(f"fraction must be at most 1, but is {fraction}. 5% is 0.05.")
 
 
 def check_rows(x: Tensor) -> None:

@@ -1,0 +1,98 @@
+"""Sending a few entries as they are."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdec.compression import bits
+from torchdec.compression.protocol import (
+    Buffered,
+    Generators,
+    check_amount,
+    check_rows,
+    uniform,
+    wire_float,
+)
+
+
+@dataclass(frozen=True)
+class _Sparse(Buffered):
+    k: int | None = None
+    fraction: float | None = None
+
+    def __post_init__(self) -> None:
+        check_amount(type(self).__name__, "k", self.k, self.fraction)
+
+    @property
+    def _piecewise(self) -> bool:
+        return self.fraction is not None
+
+    def _count(self, n: int) -> int:
+        return min(n, self.k or max(1, round((self.fraction or 0) * n)))
+
+    def _entries(self, rest: Tensor, n: int) -> tuple[Tensor, float]:
+        """The indices that the end of a message stands for, and the factor on their values."""
+        raise NotImplementedError
+
+    def _message(self, x: Tensor, indices: Tensor, rest: Tensor) -> Tensor:
+        return torch.cat([bits.to_bytes(x.gather(1, indices).to(wire_float(x))), rest], dim=1)
+
+    def _decode_scaled(self, message: Tensor, scale: Tensor, out: Tensor) -> Tensor:
+        head = self._count(out.shape[1]) * out.element_size()
+        indices, factor = self._entries(message[:, head:], out.shape[1])
+        values = bits.from_bytes(message[:, :head], out.dtype)
+        return out.zero_().scatter_(1, indices, values.mul_(factor * scale))
+
+
+class TopK(_Sparse):
+    """Send the `k` entries of largest size, each as a float and an index of `⌈log₂ n⌉` bits.
+
+    It is biased, with a squared error of at most `(1 − k/n)‖x‖²`.
+
+    Args:
+        k: The number of entries.
+        fraction: `k / n`, in place of `k`. An optimizer then compresses each chunk on its own.
+
+    Example:
+        >>> x = torch.tensor([[1.0, -3.0, 2.0]])
+        >>> TopK(2).decode(TopK(2).encode(x), like=x)
+        tensor([[ 0., -3.,  2.]])
+    """
+
+    def encode(self, x: Tensor, generator: Generators = None) -> Tensor:
+        check_rows(x)
+        n = x.shape[1]
+        indices = x.abs().topk(self._count(n), dim=1, sorted=False).indices
+        return self._message(x, indices, bits.pack(indices, bits.index_bits(n)))
+
+    def _entries(self, rest: Tensor, n: int) -> tuple[Tensor, float]:
+        return bits.unpack(rest, bits.index_bits(n), self._count(n)), 1.0
+
+
+class RandK(_Sparse):
+    """Send `k` entries, each chosen with probability `k/n`, and multiply them by `n/k`.
+
+    It is unbiased, with the squared error `(n/k − 1)‖x‖²`. The entries are evenly spaced from a
+    random start, so a message is `k` floats and that start, and takes no search to make.
+
+    Args:
+        k: The number of entries.
+        fraction: `k / n`, in place of `k`. An optimizer then compresses each chunk on its own.
+
+    Example:
+        >>> x = torch.ones(1, 8)
+        >>> RandK(2).decode(RandK(2).encode(x), like=x).max()
+        tensor(4.)
+    """
+
+    def encode(self, x: Tensor, generator: Generators = None) -> Tensor:
+        check_rows(x)
+        n = x.shape[1]
+        start = bits.to_bytes((n * uniform(generator, x, 1, torch.float64)).long())
+        return self._message(x, self._entries(start, n)[0], start)
+
+    def _entries(self, rest: Tensor, n: int) -> tuple[Tensor, float]:
+        k = self._count(n)
+        ticks = torch.arange(0, k * n, n, device=rest.device)
+        return (ticks + bits.from_bytes(rest, torch.int64)) // k, n / k
