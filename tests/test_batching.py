@@ -143,7 +143,8 @@ def test_L_of_a_net_is_its_hessians_norm_and_the_model_is_left_alone():
     assert all(p.grad is None for p in model.parameters())
 
     def loss(flat):
-        named = dict(model.eval().named_parameters())
+        model[2].eval()
+        named = dict(model.named_parameters())
         parts = zip(named.items(), flat.split([p.numel() for p in named.values()]), strict=True)
         values = {name: part.view_as(p) for (name, p), part in parts}
         return nn.functional.cross_entropy(torch.func.functional_call(model, values, x), y)

@@ -105,3 +105,9 @@ def test_foreign_and_future_checkpoints_are_refused():
     state["torchdec"]["format"] += 1
     with pytest.raises(ValueError, match="Upgrade torchdec"):
         optimizer.load_state_dict(state)
+
+
+def test_a_checkpoints_constants_hold_with_a_warning():
+    state = DecentralizedSTM(small_net(), L=1.0).state_dict()
+    with pytest.warns(UserWarning, match="checkpoint's L=1 and mu=0"):
+        DecentralizedSTM(small_net(), L=50.0).load_state_dict(state)

@@ -4,9 +4,9 @@ import pytest
 import ranks
 
 
-@pytest.mark.parametrize("size", [None, 4])
-def test_the_demo_trains_under_python_and_torchrun(size):
-    done = ranks.python("examples/digits.py", "--steps", 200, ranks=size)
+@pytest.mark.parametrize(("size", "topology"), [(None, "ring"), (4, "hierarchical")])
+def test_the_demo_trains_under_python_and_torchrun(size, topology):
+    done = ranks.python("examples/digits.py", "--steps", 200, "--topology", topology, ranks=size)
     assert done.returncode == 0, done.stderr
     accuracies = [float(a) for a in re.findall(r"accuracy ([\d.]+)%", done.stdout)]
     assert len(accuracies) == (size or 1) + 1

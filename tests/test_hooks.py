@@ -106,8 +106,12 @@ def test_a_users_hook_does_what_its_built_in_twin_does(own, built_in, form):
     torch.testing.assert_close(actual, expected)
 
 
-def test_exact_corrects_a_users_hook():
+def test_exact_corrects_a_users_hook_that_mixes_enough():
+    problem = Quadratic(4)
+    assert problem.error(problem.solve("one-peer", 300, consensus=Exact(two_rounds))) < 1e-8
     problem = Quadratic(6)
+    with pytest.raises(ValueError, match="to a quarter, and two_rounds leaves"):
+        problem.solve("one-peer", 1, consensus=Exact(two_rounds))
     assert problem.error(problem.solve("ring", 300, consensus=Exact(two_rounds))) < 1e-8
 
 
@@ -176,6 +180,8 @@ def test_a_faulty_hook_is_named(options, message):
         ({"lr": -0.1}, "lr must be zero or more"),
         ({"lr": math.nan}, "lr must be a finite number"),
         ({"lr": "0.1"}, "lr must be a finite number"),
+        ({"L": 1.0, "local_steps": 2}, "local_steps goes with lr"),
+        ({"lr": 0.1, "local_steps": 0}, "local_steps must be"),
         ({"lr": 0.1, "mu": 0.1}, "mu goes with L"),
         ({"lr": 0.1, "momentum": 1.0}, "momentum must be below 1"),
         ({"lr": 0.1, "momentum": -0.1}, "momentum must be zero or more"),

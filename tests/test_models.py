@@ -161,6 +161,8 @@ def test_misuse_of_the_optimizer_is_refused():
     model, optimizer = simulated({"lr": 0.1})
     with optimizer.solution(), pytest.raises(RuntimeError, match="inside solution"):
         optimizer.step()
+    with optimizer.averaged(), pytest.raises(RuntimeError, match="inside solution"):
+        optimizer.state_dict()
     with pytest.raises(RuntimeError, match="state_dict"):
         pickle.dumps(optimizer)
     with pytest.raises(ValueError, match="leading node axis"):
@@ -174,6 +176,7 @@ def test_misuse_of_the_optimizer_is_refused():
     [
         (lambda: nn.Linear(3, 2), r"weight has the shape \[2, 3\].*network.replicate"),
         (lambda: nn.Linear(4, 4), "leading node axis of length 4"),
+        (lambda: nn.Conv2d(1, 4, 3), "leading node axis"),
         (lambda: [torch.zeros((), requires_grad=True)], "leading node axis"),
         (lambda: [torch.zeros(4, 2)], "nothing to train"),
         (lambda: nn.LazyLinear(4), "no shape yet"),
@@ -229,3 +232,30 @@ def test_replicas_draw_their_own_dropout_and_obey_eval():
     x = torch.ones(2, 100)
     assert not torch.equal(*replica(x))
     assert torch.equal(replica.eval()(x), x)
+
+
+class Smoothing(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("level", torch.zeros(1))
+
+    def forward(self, x):
+        self.level = 0.5 * self.level + 0.5 * x.mean()
+        return x - self.level
+
+
+def test_replicas_keep_buffers_that_forward_replaces():
+    replica = simulate("ring", 2).replicate(nn.Sequential(Smoothing()))
+    for _ in range(2):
+        replica(torch.tensor([[4.0], [8.0]]))
+    assert replica.state_dict()["0.level"].tolist() == [[3.0], [6.0]]
+
+
+def test_weights_loaded_after_the_optimizer_are_not_disturbed_by_compression():
+    x = torch.zeros(4, 50, requires_grad=True)
+    optimizer = DecentralizedSTM([x], lr=0.1, network=simulate("ring", 4), compressor=PPS(2))
+    weights = torch.randn(50).repeat(4, 1)
+    x.data.copy_(weights)
+    for _ in range(5):
+        optimizer.step()
+    assert_same(x.detach(), weights)

@@ -14,7 +14,18 @@ import torch.distributed as dist
 from problems import Quadratic, assert_same, random_graphs, small_net, snapshot, train_net
 
 import torchdec
-from torchdec import L1, PPS, Cast, DecentralizedSTM, Gossip, QuadraticPenalty
+from torchdec import (
+    L1,
+    PPS,
+    Cast,
+    DecentralizedSTM,
+    Dithering,
+    Gossip,
+    Int8,
+    QuadraticPenalty,
+    RandK,
+    TopK,
+)
 from torchdec.network import lane
 
 CASES = [
@@ -23,6 +34,10 @@ CASES = [
     ("one-peer", {"lr": 0.05, "compressor": PPS(fraction=0.3)}),
     ("star", {"lr": 0.05, "compressor": PPS(samples=5), "overlap": False}),
     ("ring", {"lr": 0.05, "compressor": Cast(torch.bfloat16), "prox": L1(1e-3)}),
+    ("ring", {"lr": 0.05, "compressor": RandK(fraction=0.3), "local_steps": 2}),
+    ("one-peer", {"lr": 0.05, "compressor": TopK(fraction=0.2)}),
+    ("star", {"lr": 0.05, "compressor": Dithering(2)}),
+    ("path", {"L": 10.0, "compressor": Int8()}),
     ("path", {"lr": 0.05, "penalty": QuadraticPenalty(3.0)}),
     ("function", {"lr": 0.05, "consensus": Gossip(2)}),
     ("ring", {"L": 10.0, "mu": 0.1}),

@@ -108,6 +108,13 @@ def test_compression_leaves_no_error_floor(compressor, topology):
     assert problem.error(problem.solve(topology, 80, compressor=compressor)) < 1e-7
 
 
+@pytest.mark.parametrize("size", [1e-6, 1e6])
+def test_float16_messages_cope_with_any_scale(size):
+    problem = Quadratic(4, condition=10)
+    problem.b, problem.optimum = size * problem.b, size * problem.optimum
+    assert problem.error(problem.solve("ring", 80, compressor=Cast(torch.float16))) < 1e-7
+
+
 def test_without_strong_convexity_the_gap_falls_as_one_over_steps_squared():
     problem = Quadratic(6, n=30, condition=1e5)
     x, optimizer = problem.start(simulate("ring", 6), mu=0.0)

@@ -48,7 +48,8 @@ def test_one_node_is_torchs_nesterov_sgd(schedule, overlap, dtype):
 def transcription(problem, graphs, lrs, betas, overlap, steps):
     """The update of the docstring, on dense matrices. `lrs` and `betas` have a value a column."""
     period = len(graphs)
-    rho = min(1 / 2, 1 / period) if overlap else min(3 / 4, 1.5 / period)
+    rho = min(1 / 2, 1.2 / period) if overlap else min(3 / 4, 1.3 / period)
+    alphas = betas**0.4
     y = b = c = d = torch.zeros_like(problem.b)
     for step in range(steps):
         w = metropolis(graphs[step % period])
@@ -57,12 +58,12 @@ def transcription(problem, graphs, lrs, betas, overlap, steps):
         b = betas * b + g
         y = y - lrs * (g + betas * b)
         if overlap:
-            c = betas * c + rho * d
-            y = y + d + betas * c
+            c = alphas * c + rho * d
+            y = y + d + alphas * c
             d = mixing @ y
         else:
-            c = betas * c
-            y = y + betas * c
+            c = alphas * c
+            y = y + alphas * c
             d = mixing @ y
             y, c = y + d, c + rho * d
     return y
@@ -135,13 +136,16 @@ def test_a_rate_that_touches_zero_is_stable(options):
         assert problem.advance(x, optimizer, 10).abs().max() < 10 * problem.optimum.abs().max()
 
 
-def test_a_penalty_takes_each_groups_rate():
+@pytest.mark.parametrize("momentum", [0.0, 0.9])
+def test_a_penalty_has_its_stated_weight_at_each_groups_rate(momentum):
     targets = torch.randn(5, 1, dtype=torch.float64)
     a, b = (torch.zeros_like(targets, requires_grad=True) for _ in range(2))
     groups = [{"params": [a]}, {"params": [b], "lr": 0.1}]
     network = simulate("ring", 5)
-    optimizer = DecentralizedSTM(groups, 0.5, 0.0, network=network, penalty=QuadraticPenalty(2.0))
-    for _ in range(300):
+    optimizer = DecentralizedSTM(
+        groups, 0.5, momentum, network=network, penalty=QuadraticPenalty(2.0)
+    )
+    for _ in range(800):
         a.grad, b.grad = a.detach() - targets, b.detach() - targets
         optimizer.step()
     system = 5 * torch.eye(5) - 4 * network.topology.mixing_matrix(0)

@@ -113,6 +113,30 @@ def test_a_function_that_falls_apart_warns_once():
     assert len(caught) == 1
 
 
+@pytest.mark.parametrize(("hosts", "local"), [(1, 4), (4, 1), (2, 2), (4, 3), (3, 2), (8, 4)])
+def test_hierarchical_sends_only_one_peer_traffic_across_hosts(hosts, local, monkeypatch):
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", str(local))
+    topology = Topology("hierarchical", hosts * local)
+    within = torch.block_diag(*[torch.ones(local, local, dtype=torch.float64)] * hosts)
+    for round in range(topology.period):
+        assert ((topology.mixing_matrix(round) > 0) * (1 - within)).sum(1).max() <= 1
+    if local > 1:
+        torch.testing.assert_close(topology.mixing_matrix(0), within / local)
+    left = torch.linalg.matrix_norm(cycle_product(topology) - 1 / topology.size, 2)
+    assert left < (1e-12 if hosts != 3 else 0.6)
+
+
+def test_hierarchical_needs_a_local_size_that_divides(monkeypatch):
+    monkeypatch.delenv("LOCAL_WORLD_SIZE", raising=False)
+    assert Topology("hierarchical", 8, local_size=4).period == 2
+    with pytest.raises(ValueError, match="LOCAL_WORLD_SIZE"):
+        Topology("hierarchical", 8)
+    with pytest.raises(ValueError, match="8 nodes do not make hosts of 3"):
+        Topology("hierarchical", 8, local_size=3)
+    with pytest.raises(ValueError, match='only "hierarchical"'):
+        Topology("ring", 8, local_size=2)
+
+
 def fickle(counter=itertools.count()):  # noqa: B008
     return lambda round: nx.gnp_random_graph(8, 0.5, seed=next(counter))
 

@@ -115,7 +115,8 @@ class BatchSchedule(Sequence[int]):
           leaves open.
 
         Theorems 3 and 4 of Pasechnyuk, Dvurechensky, Uribe, Gasnikov: Decentralised Convex
-        Optimisation with Probability-Proportional-to-Size Quantization. `cap` limits `r` alone.
+        Optimisation with Probability-Proportional-to-Size Quantization. `scale` and `nodes` apply
+        to both, also to a given `batch` or `samples`; `cap` limits `r` alone.
         """
         if [batch, samples, eps].count(None) != 2 or (eps is None) != (L is None):
             raise ValueError("give exactly one of batch=, samples=, and eps= together with L=.")
@@ -211,7 +212,7 @@ class ScheduledSampler(Sampler[list[int]]):
         return {"seed": self._seed, "consumed": self._check_position(consumed)}
 
     def load_state_dict(self, state_dict: dict[str, int]) -> None:
-        """Make the next pass start at the first batch that was not consumed."""
+        """Make every pass start at the first batch that was not consumed."""
         self._start = self._check_position(state_dict["consumed"])
         self._seed = state_dict["seed"]
 

@@ -7,11 +7,14 @@ from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
+from torch.backends import cudnn
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils.data import Dataset
 
 from torchdec import _checks
 from torchdec.network.replicate import Replicated
+from torchdec.optim.tensors import restored
 
 Loss: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 Data: TypeAlias = tuple[Tensor, Tensor] | Iterable[Sequence[Tensor]]
@@ -25,7 +28,7 @@ def estimate_L(model: nn.Module, loss_fn: Loss, data: Data, *, iterations: int =
     `L` if the weights are zero. Otherwise the curvature can be larger elsewhere, so leave a margin.
 
     Args:
-        model: One node's model, evaluated in `eval()` mode and left as it was.
+        model: One node's model, run without dropout and left as it was.
         loss_fn: `loss_fn(model(inputs), targets)` is a batch's mean loss.
         data: A pair `(inputs, targets)`, or finitely many such batches, as from a `DataLoader`.
             They are held in memory.
@@ -37,7 +40,7 @@ def estimate_L(model: nn.Module, loss_fn: Loss, data: Data, *, iterations: int =
         9.0
     """
     iterations = _checks.whole("iterations", iterations)
-    with _probing(model, loss_fn, data) as probe:
+    with _probing(model, loss_fn, data, single_examples=False) as probe:
         start = torch.randn(probe.width, generator=torch.Generator().manual_seed(0), device="cpu")
         vector = (start / start.norm()).to(probe.device, torch.float64)
         previous, coupling = torch.zeros_like(vector), 0.0
@@ -71,7 +74,7 @@ def estimate_sigma(model: nn.Module, loss_fn: Loss, data: Data, *, examples: int
         2.0
     """
     examples = _checks.whole("examples", examples, minimum=2)
-    with _probing(model, loss_fn, data) as probe:
+    with _probing(model, loss_fn, data, single_examples=True) as probe:
         places = [(x, y, i) for x, y in probe.batches for i in range(len(x))]
         order = torch.randperm(
             len(places), generator=torch.Generator().manual_seed(0), device="cpu"
@@ -132,17 +135,31 @@ class _Probe:
 
 
 @contextmanager
-def _probing(model: nn.Module, loss_fn: Loss, data: Data) -> Iterator[_Probe]:
+def _probing(
+    model: nn.Module, loss_fn: Loss, data: Data, single_examples: bool
+) -> Iterator[_Probe]:
     probe = _Probe(model, loss_fn, data)
     modes = [(module, module.training) for module in model.modules()]
-    model.eval()
+    # A BatchNorm that is training goes by the data, not by statistics that may still be fresh.
+    norms = [(m, m.momentum) for m, training in modes if training and isinstance(m, _BatchNorm)]
     try:
-        # The fused attention kernels have no second derivative.
-        with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH):
-            yield probe
+        # Fused attention and cuDNN's recurrent layers have no second derivative.
+        with restored([], model), sdpa_kernel(SDPBackend.MATH), cudnn.flags(enabled=False):
+            model.eval()
+            for norm, _ in norms:
+                norm.train().reset_running_stats()
+                norm.momentum = None
+            for x, _ in probe.batches if norms else ():
+                model(x.to(probe.device))
+            if single_examples:
+                model.eval()
+            with torch.enable_grad():
+                yield probe
     finally:
         for module, training in modes:
             module.training = training
+        for norm, momentum in norms:
+            norm.momentum = momentum
 
 
 def _is_batch(item: object) -> bool:

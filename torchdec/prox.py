@@ -57,6 +57,8 @@ class Box:
     upper: float = math.inf
 
     def __post_init__(self) -> None:
+        if isinstance(self.lower, Tensor) or isinstance(self.upper, Tensor):
+            raise ValueError("Box's bounds must be numbers. For others, write a prox that clamps.")
         lower = self.lower if self.lower == -math.inf else _checks.finite("lower", self.lower)
         upper = self.upper if self.upper == math.inf else _checks.finite("upper", self.upper)
         if lower > upper:

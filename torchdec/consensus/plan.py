@@ -3,6 +3,7 @@
 import inspect
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchdec.compression import Compressor
@@ -11,7 +12,8 @@ from torchdec.consensus.exact import CONTRACTION, Exact
 from torchdec.consensus.gossip import Gossip, rounds_from, settling_rounds
 from torchdec.consensus.penalty import QuadraticPenalty
 from torchdec.consensus.protocol import Consensus, Penalty
-from torchdec.network import Channel, Network
+from torchdec.network import Channel, Network, simulate
+from torchdec.topology import Topology
 
 # How many starting rounds of a function's graphs a fixed number of rounds is checked on.
 _STARTS = 32
@@ -43,7 +45,7 @@ class Plan:
         self.hook: Any = consensus if penalty is None else penalty
         self.compressor = compressor
         # The hook that does the talking.
-        self._inner = consensus.inner if isinstance(consensus, Exact) else self.hook
+        self._inner: Any = consensus.inner if isinstance(consensus, Exact) else self.hook
 
         if penalty is not None:
             check_hook("penalty", penalty, "x, step, channel")
@@ -87,6 +89,8 @@ class Plan:
             self._check_polynomial(channel)
         elif self._exact and isinstance(self._inner, Gossip) and (channel._sparse or not fixed):
             _check_contraction(self._inner, channel)
+        elif self._exact and self._inner is not None and not fixed:
+            _measure_contraction(self._inner, network.topology)
         return channel
 
     def _damped(self, fixed: bool) -> bool:
@@ -126,6 +130,21 @@ def _check_contraction(gossip: Gossip, channel: Channel) -> None:
             f"Exact can diverge unless each step shrinks {what} to a quarter, and {gossip} does "
             f"not. Use Exact(Gossip({needed})), or Exact(), which chooses the rounds itself."
         )
+
+
+def _measure_contraction(hook: Consensus, topology: Topology) -> None:
+    """Try a user's hook for a few steps on the identity, which shows the matrix that it applies."""
+    identity = torch.eye(topology.size, dtype=torch.float64)
+    channel = Channel(simulate(topology), identity)
+    for _ in range(topology.period):
+        matrix = checked_result(hook, hook(identity, channel), identity)
+        left = float(torch.linalg.matrix_norm(matrix - matrix.mean(dim=0), 2))
+        if not left <= CONTRACTION + 1e-6:
+            raise ValueError(
+                "Exact can diverge unless each step shrinks any disagreement on a changing graph "
+                f"to a quarter, and {describe_hook(hook)} leaves {left:.2f} of it. Give the hook "
+                "more rounds, or use Exact()."
+            )
 
 
 def check_hook(name: str, hook: Any, arguments: str) -> None:

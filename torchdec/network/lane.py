@@ -16,9 +16,11 @@ CHUNK = 1 << 18
 
 
 def cut(width: int) -> list[slice]:
-    """Columns `0 … width` in chunks of nearly equal length."""
+    """Columns `0 … width` in chunks of nearly equal length, aligned for vector instructions."""
     count = -(-width // CHUNK)
-    return [slice(width * i // count, width * (i + 1) // count) for i in range(count)]
+    alignment = max(1, CHUNK // 256)
+    length = -(-width // (count * alignment)) * alignment
+    return [slice(start, min(start + length, width)) for start in range(0, width, length)]
 
 
 class Scratch:
@@ -168,22 +170,32 @@ class RelativeLane(Lane):
             x = _join(pieces, self.space("result"))
             rows = x if self._rows == 1 else x[arcs.rows.to(x.device)]
             v = torch.sub(rows, reference, out=self.space("own", count))
+            unit = _normalise(v) if self._dtype == torch.float16 else 1.0
             message = self._compress(v, [generators[node] for node in arcs.tails])
             q = self._compressor._decode_into(message, self.space("theirs", count))
-            scale = (_dot(q, v) / _dot(q, q)).nan_to_num_(0, 0, 0).float()
+            scale = ((_dot(q, v) / _dot(q, q)).nan_to_num_(0, 0, 0) * unit).float()
             torch.cat([bits.to_bytes(message), bits.to_bytes(scale)], 1, out=self.outbox[:count])
 
     def unpack(self, graph: Graph, gain: float, out: Tensor) -> None:
         arcs, reference = self._links.arcs(graph), self._reference()
-        out.zero_()
-        if count := len(reference):
-            sent = self.outbox[:count]
-            received = self._inbox[:count] if arcs.reverse is None else sent[arcs.reverse]
-            own, theirs = self._expand(sent, "own"), self._expand(received, "theirs")
-            # A sum of two is the same in either order, so both ends keep the same reference.
-            reference.add_(torch.add(own, theirs, out=self.space("sum", count)), alpha=0.5)
-            flows = theirs.sub_(own).to(out.dtype).mul_((gain * arcs.weights).to(out))
-            out.index_add_(0, arcs.rows.to(out.device), flows)
+        if not (count := len(reference)):
+            out.zero_()
+            return
+        sent = self.outbox[:count]
+        own = self._expand(sent, "own")
+        if arcs.reverse is None:
+            theirs = self._expand(self._inbox[:count], "theirs")
+        else:
+            reverse = arcs.reverse.to(own.device)
+            theirs = torch.index_select(own, 0, reverse, out=self.space("theirs", count))
+        # A sum of two is the same in either order, so both ends keep the same reference.
+        reference.add_(torch.add(own, theirs, out=self.space("sum", count)), alpha=0.5)
+        weights = (gain * arcs.weights).to(out)
+        if count == 1:
+            torch.sub(theirs, own, out=out).mul_(weights)
+        else:
+            flows = theirs.sub_(own).to(out.dtype).mul_(weights)
+            out.zero_().index_add_(0, arcs.rows.to(out.device), flows)
 
     def _outbox_shape(self, compressed_bytes: int) -> tuple[int, int]:
         return max(map(len, self._references)), compressed_bytes + 4
@@ -204,6 +216,13 @@ class RelativeLane(Lane):
 def _join(pieces: list[Tensor], out: Tensor) -> Tensor:
     torch._foreach_copy_(out.split([piece.shape[1] for piece in pieces], dim=1), pieces)
     return out
+
+
+def _normalise(v: Tensor) -> Tensor:
+    """Bring each row into float16's narrow range, and return what it was divided by."""
+    unit = v.abs().amax(dim=1, keepdim=True).clamp_(min=torch.finfo(v.dtype).tiny)
+    v.div_(unit)
+    return unit
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

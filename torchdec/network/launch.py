@@ -93,6 +93,11 @@ def _choose_device(device: torch.device | str | None, backend: str | None) -> to
     if device.index is None:
         local_rank = os.environ.get("LOCAL_RANK")
         index = torch.cuda.current_device() if local_rank is None else int(local_rank)
+        if index >= torch.cuda.device_count():
+            raise ValueError(
+                f"local rank {index} has no GPU of its own: there are {torch.cuda.device_count()}. "
+                "Start one rank for each GPU."
+            )
         return torch.device("cuda", index)
     return device
 
@@ -124,9 +129,9 @@ def _place(group: dist.ProcessGroup | None) -> tuple[int, int]:
 def _default_group(backend: str | None, device: torch.device, timeout: float) -> dist.ProcessGroup:
     if not dist.is_initialized():
         nccl = device.type == "cuda" and backend != "gloo" and dist.is_nccl_available()
-        dist.init_process_group(
-            "cpu:gloo,cuda:nccl" if nccl else "gloo", timeout=timedelta(seconds=timeout)
-        )
+        # NCCL's watchdog aborts the process, so it must come after the error that names the peer.
+        limit = timedelta(seconds=3 * timeout if nccl else timeout)
+        dist.init_process_group("cpu:gloo,cuda:nccl" if nccl else "gloo", timeout=limit)
         atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
     return dist.distributed_c10d._get_default_group()
 
@@ -171,10 +176,10 @@ def _all_gather(
         work = dist.all_gather(records, ours, group=group, async_op=True)
         work.wait(timedelta(seconds=timeout))
     except RuntimeError as error:
-        raise RuntimeError(
-            f"not every rank reached connect() within {timeout:g} s. Every rank must call it, or "
-            "make its optimizer; one that failed earlier says why in its own output."
-        ) from error
+        causes = f"one did not call it within {timeout:g} s, or failed and says why in its output"
+        if device.type == "cuda":
+            causes += ", or two share a GPU; call connect() first, then model.to(network.device)"
+        raise RuntimeError(f"the ranks could not meet in connect(): {causes}.") from error
     return [json.loads(bytes(other.tolist())) for other in records]
 
 

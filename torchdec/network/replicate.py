@@ -47,9 +47,14 @@ class Replicated(nn.Module):
                 )
         self._template.training = self.training
         state: dict[str, Tensor] = dict(self.named_parameters()) | dict(self.named_buffers())
-        if self.training not in self._vectorised:
-            return self._find_out(state, inputs)
-        return (self._map if self._vectorised[self.training] else self._loop)(state, inputs)
+        run = self._find_out
+        if self.training in self._vectorised:
+            run = self._map if self._vectorised[self.training] else self._loop
+        output, replaced = run(state, inputs)
+        for name, buffer in replaced.items():
+            owner, _, attribute = name.rpartition(".")
+            setattr(self.get_submodule(owner), attribute, buffer.detach().contiguous())
+        return output
 
     def _find_out(self, state: dict[str, Tensor], inputs: Any) -> Any:
         buffers = [(buffer, buffer.clone()) for buffer in self.buffers()]
@@ -63,7 +68,10 @@ class Replicated(nn.Module):
         return output
 
     def _one(self, state: dict[str, Tensor], inputs: Any) -> Any:
-        return functional_call(self._template, state, *inputs)
+        """One node's output, and the buffers that its forward() assigned anew."""
+        after = dict(state)
+        output = functional_call(self._template, after, *inputs)
+        return output, {name: new for name, new in after.items() if new is not state[name]}
 
     def _map(self, state: dict[str, Tensor], inputs: Any) -> Any:
         axes = tree_map(lambda leaf: 0 if isinstance(leaf, Tensor) else None, inputs)

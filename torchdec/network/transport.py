@@ -40,6 +40,7 @@ class Transfer:
         self._operations = operations
         self._tensors = tensors
         self._landings = landings
+        self._posted = time.monotonic()
 
     def wait(self) -> None:
         self._transport.check_open()
@@ -51,8 +52,9 @@ class Transfer:
         while self._operations:
             peers, work = self._operations.pop(0)
             try:
+                start = self._posted if self._transport.COUNTS_FROM_POSTING else time.monotonic()
                 # To torch, a timeout of zero means none.
-                work.wait(timedelta(seconds=max(deadline - time.monotonic(), 0.01)))
+                work.wait(timedelta(seconds=max(deadline - start, 0.01)))
             except RuntimeError as error:
                 timed_out = time.monotonic() >= deadline - 0.01
                 raise self._transport.fail(peers, timed_out) from error
@@ -66,6 +68,9 @@ class Transport(ABC):
 
     Tensors on another device than `device` pass through a copy on it.
     """
+
+    # Whether the backend measures a wait's timeout from the posting, and not from the wait.
+    COUNTS_FROM_POSTING = False
 
     def __init__(self, rank: int, device: torch.device, timeout: float) -> None:
         self.rank, self.device, self.timeout = rank, device, timeout
@@ -167,6 +172,8 @@ class NcclTransport(Transport):
 
     NCCL has no tags: order is the only match.
     """
+
+    COUNTS_FROM_POSTING = True
 
     def __init__(self, group: dist.ProcessGroup, device: torch.device, timeout: float) -> None:
         super().__init__(group.rank(), device, timeout)

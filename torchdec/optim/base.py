@@ -1,6 +1,7 @@
 """What all decentralized optimizers share: the handshake, the loop, answers and checkpoints."""
 
 import copy
+import hashlib
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -91,6 +92,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             if thawed := self._unplaced():
                 self._admit(thawed, [param for param, _, _ in thawed])
             self._space.layout.pull()
+            if self.steps == 0 and self._space.channel._references:
+                self._reanchor()
             self._update()
             self._space.layout.push()
         self.steps += 1
@@ -127,6 +130,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the local nodes' state, for `torch.save`. It does not communicate."""
+        self._check_outside("the optimizer's state_dict()")
         state = super().state_dict()
         for group in state["param_groups"]:
             for key in self._CODE_SETTINGS:
@@ -164,12 +168,12 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         if not isinstance(network, Network):
             network = connect(network, device=entries[0][0].device if entries else "cpu")
         self.network, self._method, self._plan = network, method, plan
-        if self._model is not None:
-            tensors.check_model(self._model, network)
         shared = [param for param, _, _ in entries]
         if self._model is not None:
             shared = list(dict.fromkeys([*shared, *self._model.parameters(), *self._buffers()]))
         extras = self._handshake(shared, extra)
+        if self._model is not None:
+            tensors.check_model(self._model, network)
         trained = [entry for entry in entries if _trained(entry[0])]
         if not trained:
             raise ValueError("no parameter requires a gradient, so there is nothing to train.")
@@ -209,6 +213,16 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         if channel._references and first_column < layout.width:
             columns = slice(first_column, layout.width)
             channel._anchor(columns, layout.read(columns))
+
+    def _reanchor(self) -> None:
+        """If all nodes loaded the same weights after the handshake, compress relative to those.
+
+        Otherwise the distance from the old ones would come through as noise.
+        """
+        x = self._space.layout.read()
+        digests = [hashlib.sha256(row.numpy()).hexdigest() for row in x.cpu()]
+        if len({digest for part in self.network._links.gather(digests) for digest in part}) == 1:
+            self._space.channel._anchor(slice(None), x)
 
     def _entries(self) -> list[Entry]:
         groups = enumerate(self.param_groups)

@@ -1,5 +1,6 @@
 """The decentralized similar triangles method."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -33,7 +34,9 @@ class DecentralizedSTM(DecentralizedOptimizer):
     **With `lr`**, for neural networks. The local step is that of `torch.optim.SGD(nesterov=True)`,
     and torch's schedulers work. Mixing adds `d = (W − I)y` and has a momentum `c` of its own:
 
-        local step;   c = βc + ρd;   y = y + d + βc
+        local step;   c = αc + ρd;   y = y + d + αc
+
+    `α = β^0.4`, and `ρ ≤ 3/4` follows from the graph's period and the compressor.
 
     With `overlap`, `d` is from the parameters that the last step left, and travels during forward
     and backward. That costs stability: on a quadratic, `lr · L` must stay under about 0.5, where
@@ -59,8 +62,10 @@ class DecentralizedSTM(DecentralizedOptimizer):
         penalty: A price on disagreement, in place of consensus.
         compressor: Makes the messages smaller.
         prox: A non-smooth term or constraint, on each group's parameters as one vector.
-        overlap: Hide the exchange behind forward and backward. It applies with `lr` and a single
-            round of gossip.
+        overlap: Hide the exchange behind forward and backward. It applies with `lr`, a single
+            round of gossip, and no local steps.
+        local_steps: With `lr`, exchange only in every `local_steps`-th step. On the complete graph
+            this is FedAvg.
         model: The module, when `params` is not one, so that its buffers are shared and averaged.
 
     Example:
@@ -97,6 +102,7 @@ class DecentralizedSTM(DecentralizedOptimizer):
         compressor: Compressor | None = None,
         prox: Prox | None = None,
         overlap: bool = True,
+        local_steps: int = 1,
         model: nn.Module | None = None,
     ) -> None:
         if (lr is None) == (L is None):
@@ -109,11 +115,18 @@ class DecentralizedSTM(DecentralizedOptimizer):
             raise ValueError("mu goes with L. With lr, leave it out, and use weight_decay.")
         if L is not None and momentum != _DEFAULT_MOMENTUM:
             raise ValueError("momentum goes with lr. With L, the method sets its own.")
+        self._local_steps = _checks.whole("local_steps", local_steps)
+        if L is not None and local_steps > 1:
+            raise ValueError(
+                "local_steps goes with lr. With L, the method's long steps are sound only if the "
+                "nodes agree after each."
+            )
         plan = Plan(consensus, penalty, compressor, known_constants=L is not None)
         defaults = {"lr": lr, "momentum": momentum} if L is None else {}
         super().__init__(params, {**defaults, "weight_decay": weight_decay, "prox": prox}, model)
 
-        self._overlap = bool(overlap) and plan.single_round and L is None
+        # A reply that is several steps old would push the nodes apart.
+        self._overlap = bool(overlap) and plan.single_round and L is None and local_steps == 1
         method = f"DecentralizedSTM with {'lr' if L is None else 'L'}"
         constants = self._join(network, method, plan, self._constants)
         if self._constants is None:
@@ -122,16 +135,32 @@ class DecentralizedSTM(DecentralizedOptimizer):
             Ls, mus = zip(*constants, strict=True)
             self._space.scalars = Coefficients.first(max(Ls), min(mus))._asdict()
 
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from this node's own `state_dict()`. It does not communicate."""
+        given = self._space.scalars
+        super().load_state_dict(state_dict)
+        saved = self._space.scalars
+        if any(given.get(name) != saved.get(name) for name in ("L", "mu")):
+            warnings.warn(
+                f"the run goes on with the checkpoint's L={saved['L']:g} and mu={saved['mu']:g}. "
+                "To change them, save the model inside solution(), and load that alone.",
+                stacklevel=2,
+            )
+
     def _update(self) -> None:
         groups, layout = self.param_groups, self._space.layout
         if self._constants is not None:
             triangles.step(self._space, groups, self._plan)
             return
         lrs = [_checks.finite("lr", group["lr"]) for group in groups]
+        betas = [_checks.non_negative("momentum", group["momentum"]) for group in groups]
         nesterov.local_step(layout, groups, self.state)
-        betas = [group["momentum"] for group in groups]
         proximal = any(group["prox"] is not None for group in groups)
-        self._mixer.step(betas, lrs, self._prox if proximal else None)
+        if (self.steps + 1) % self._local_steps == 0:
+            spans = [lr * self._local_steps for lr in lrs]
+            self._mixer.step(betas, spans, self._prox if proximal else None)
+        elif proximal:
+            self._prox()
 
     def _prox(self) -> None:
         # Momentum makes a steady gradient's step 1 / (1 − β) times as long; the prox must match.
@@ -147,6 +176,7 @@ class DecentralizedSTM(DecentralizedOptimizer):
         rates = [float(group.get("lr", 0)) for group in self.param_groups if self._plan.penalised]
         return {
             "lr": str(rates),
+            "local_steps": str(self._local_steps),
             "overlap": str(self._overlap),
             "momentum": str([group.get("momentum") for group in self.param_groups]),
             "their prox": str([describe_hook(group["prox"]) for group in self.param_groups]),

@@ -22,8 +22,18 @@ def check_tensor(name: str, param: Tensor, network: Network) -> None:
 def check_model(model: nn.Module, network: Network) -> None:
     """Catch a plain model in the simulator whose layers happen to be as wide as the job."""
     for name, module in model.named_modules() if network._simulated else ():
-        if type(module) is nn.Linear and module.weight.dim() == 2 and module.weight.requires_grad:
-            raise _no_node_axis(f"{name}.weight".lstrip("."), module.weight, network)
+        weight = module._parameters.get("weight")
+        if weight is not None and weight.requires_grad and weight.dim() == _plain_dims(module):
+            raise _no_node_axis(f"{name}.weight".lstrip("."), weight, network)
+
+
+def _plain_dims(module: nn.Module) -> int | None:
+    """The number of axes of a standard layer's weight on one node."""
+    if isinstance(module, nn.modules.conv._ConvNd):
+        return 2 + len(module.kernel_size)
+    if isinstance(module, nn.modules.batchnorm._NormBase):
+        return 1
+    return 2 if type(module) is nn.Linear else None
 
 
 def _no_node_axis(name: str, param: Tensor, network: Network) -> ValueError:

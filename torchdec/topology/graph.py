@@ -47,9 +47,18 @@ class Graph:
     @cached_property
     def lambda_max(self) -> float:
         """The largest eigenvalue of `Λ`."""
-        if self.degrees.max() <= 1:
+        if self._partners is not None:
             return float(self.degrees.max())
         return float(spectrum(self.laplacian())[-1])
+
+    @cached_property
+    def _partners(self) -> Tensor | None:
+        """If no node has two neighbours: each node's partner, or itself."""
+        if self.degrees.max() > 1:
+            return None
+        partners = np.arange(self.size)
+        partners[self.edges] = self.edges[:, ::-1]
+        return torch.from_numpy(partners)
 
     def difference(self, x: Tensor, out: Tensor, gain: float = 1.0) -> Tensor:
         """Write `gain · (W − I)x` to `out`, for `x` with a row per node.
@@ -57,6 +66,11 @@ class Graph:
         Each edge's flow is added at one end and taken from the other, so the rows of `out` sum
         to zero to `out`'s precision, and are exactly zero where neighbours agree.
         """
+        if self._partners is not None:
+            partners = self._partners.to(x.device)
+            if out.dtype == x.dtype and out.is_contiguous():
+                return torch.index_select(x, 0, partners, out=out).sub_(x).mul_(gain / 2)
+            return torch.sub(x[partners], x, out=out).mul_(gain / 2)
         edges = torch.from_numpy(self.edges).to(x.device)
         weights = torch.from_numpy(gain * self.weights).to(out)[:, None]
         block = max(1, _BLOCK // x.shape[1])

@@ -2,9 +2,11 @@
 
 import itertools
 import math
+import os
 from collections.abc import Callable
 
 import networkx as nx
+import numpy as np
 
 from torchdec.topology.graph import Graph
 
@@ -50,6 +52,37 @@ def _one_peer(m: int) -> list[Graph]:
     return [Graph(m, ((i, partner(i, r)) for i in range(m))) for r in range((m - 1).bit_length())]
 
 
+def _hierarchical(m: int, local_size: int | None) -> list[Graph]:
+    """Rounds within the hosts and rounds across them, in turn.
+
+    Within a host all ranks average. Across hosts, these pair up as in `one-peer`, and each rank
+    meets the one with its own local rank.
+    """
+    if local_size is None:
+        setting = os.environ.get("LOCAL_WORLD_SIZE", "")
+        if not setting.isdigit() or not int(setting):
+            raise ValueError(
+                '"hierarchical" needs the number of ranks on a host. Launch with torchrun, which '
+                'sets LOCAL_WORLD_SIZE, or use Topology("hierarchical", nodes, local_size=).'
+            )
+        local_size = int(setting)
+    hosts, rest = divmod(m, local_size)
+    if rest:
+        raise ValueError(
+            f"{m} nodes do not make hosts of {local_size} ranks each. "
+            "Run equally many ranks on every host."
+        )
+    ranks = np.arange(m).reshape(hosts, local_size)
+    within = Graph(m, (pair for host in ranks for pair in itertools.combinations(host, 2)))
+    across = [
+        Graph(m, (pair for a, b in pairing.edges for pair in zip(ranks[a], ranks[b], strict=True)))
+        for pairing in _one_peer(hosts)
+    ]
+    if local_size == 1 or hosts == 1:
+        return across or [within]
+    return [graph for crossing in across for graph in (within, crossing)]
+
+
 _BUILDERS: dict[str, Callable[[int], list[Graph]]] = {
     "ring": lambda m: _fixed(nx.cycle_graph(m)),
     "path": lambda m: _fixed(nx.path_graph(m)),
@@ -63,9 +96,10 @@ _BUILDERS: dict[str, Callable[[int], list[Graph]]] = {
 }
 
 
-def named_cycle(name: str, nodes: int | None) -> list[Graph]:
-    if name not in _BUILDERS:
-        raise ValueError(f"there is no topology {name!r}. The names are {', '.join(_BUILDERS)}.")
+def named_cycle(name: str, nodes: int | None, local_size: int | None) -> list[Graph]:
+    builders = _BUILDERS | {"hierarchical": lambda m: _hierarchical(m, local_size)}
+    if name not in builders:
+        raise ValueError(f"there is no topology {name!r}. The names are {', '.join(builders)}.")
     if nodes is None:
         raise ValueError(f"the topology {name!r} needs a number of nodes. Pass nodes=.")
-    return _BUILDERS[name](nodes) if nodes > 1 else [Graph(1, [])]
+    return builders[name](nodes) if nodes > 1 else [Graph(1, [])]

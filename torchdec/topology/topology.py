@@ -36,11 +36,13 @@ class Topology:
 
     Args:
         source: A name (`ring`, `path`, `star`, `complete`, `grid`, `torus`, `hypercube`,
-            `erdos-renyi`, `one-peer`), a networkx graph, a list of graphs taken in turn, or a
-            function from the round to a graph. Node `i` is the `i`-th label in sorted order.
+            `erdos-renyi`, `one-peer`, `hierarchical`), a networkx graph, a list of graphs taken in
+            turn, or a function from the round to a graph. Node `i` is the `i`-th label in sorted
+            order.
         nodes: The number of nodes. A name needs it; anything else is checked against it.
         period: For a function, a number of rounds within which its graphs connect all nodes.
             By default, the longest that the first 128 rounds need.
+        local_size: For `hierarchical`, the ranks on each host. By default torchrun's.
 
     Attributes:
         size: The number of nodes.
@@ -62,17 +64,26 @@ class Topology:
     cyclic: bool
 
     def __init__(
-        self, source: TopologyLike, nodes: int | None = None, *, period: int | None = None
+        self,
+        source: TopologyLike,
+        nodes: int | None = None,
+        *,
+        period: int | None = None,
+        local_size: int | None = None,
     ) -> None:
         if nodes is not None:
             nodes = _within_limit(_checks.whole("nodes", nodes))
         if period is not None and not callable(source):
             raise ValueError("only a function of the round takes a period. Leave period= out.")
+        if local_size is not None:
+            local_size = _checks.whole("local_size", local_size)
+            if source != "hierarchical":
+                raise ValueError('only "hierarchical" takes a local_size. Leave it out.')
         self._warned = False
         if isinstance(source, Topology):
             self.__dict__.update(source.__dict__)
         elif isinstance(source, str):
-            cycle = named_cycle(source, nodes)
+            cycle = named_cycle(source, nodes, local_size)
             self._take_cycle(cycle, list(range(cycle[0].size)))
         elif isinstance(source, nx.Graph):
             self._take_graphs([undirected(source, "the graph")])
