@@ -4,15 +4,19 @@ It needs root, and `ip` and `tc` from iproute2. The switch lives in a namespace 
 machine's real network is never touched.
 """
 
+import json
 import os
 import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 
 def _run(command: str) -> None:
@@ -28,21 +32,27 @@ class Hosts:
     count: int
     namespaces: Sequence[str] = ()
 
-    def start(self, arguments: Sequence[str]) -> list[subprocess.Popen]:
+    def start(
+        self, arguments: Sequence[str], environment: dict[str, str]
+    ) -> list[subprocess.Popen]:
         """Start `python arguments…` as each rank, with one thread."""
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             port = probe.getsockname()[1]
-        shared = os.environ | {
-            "WORLD_SIZE": str(self.count),
-            "LOCAL_RANK": "0",
-            "LOCAL_WORLD_SIZE": "1",
-            "MASTER_ADDR": _address(0) if self.namespaces else "127.0.0.1",
-            "MASTER_PORT": str(port),
-            "GLOO_SOCKET_IFNAME": "eth0" if self.namespaces else "lo",
-            "OMP_NUM_THREADS": "1",
-            "TORCH_CPP_LOG_LEVEL": "ERROR",
-        }
+        shared = (
+            os.environ
+            | environment
+            | {
+                "WORLD_SIZE": str(self.count),
+                "LOCAL_RANK": "0",
+                "LOCAL_WORLD_SIZE": "1",
+                "MASTER_ADDR": _address(0) if self.namespaces else "127.0.0.1",
+                "MASTER_PORT": str(port),
+                "GLOO_SOCKET_IFNAME": "eth0" if self.namespaces else "lo",
+                "OMP_NUM_THREADS": "1",
+                "TORCH_CPP_LOG_LEVEL": "ERROR",
+            }
+        )
         processes = []
         for rank in range(self.count):
             enter = ["ip", "netns", "exec", self.namespaces[rank]] if self.namespaces else []
@@ -50,9 +60,13 @@ class Hosts:
             processes.append(subprocess.Popen(command, env=shared | {"RANK": str(rank)}))
         return processes
 
-    def run(self, arguments: Sequence[str], timeout: float = 3600) -> None:
-        """Run all ranks to their end. If one fails, end the others."""
-        processes = self.start(arguments)
+    def run(self, arguments: Sequence[str], timeout: float = 3600) -> Any:
+        """Run all ranks to their end, and return what rank 0 passed to `hand_back`."""
+        with tempfile.TemporaryDirectory() as folder:
+            self._wait(self.start(arguments, {"BENCHMARK_FOLDER": folder}), timeout)
+            return json.loads(Path(folder, "result.json").read_text())
+
+    def _wait(self, processes: list[subprocess.Popen], timeout: float) -> None:
         deadline = time.monotonic() + timeout
         try:
             while (codes := [process.poll() for process in processes]) != [0] * self.count:
@@ -63,6 +77,16 @@ class Hosts:
             for process in processes:
                 process.kill()
                 process.wait()
+
+
+def shared_folder() -> Path | None:
+    """In a rank, a folder that all ranks see. In the process that starts them, `None`."""
+    return Path(os.environ["BENCHMARK_FOLDER"]) if "BENCHMARK_FOLDER" in os.environ else None
+
+
+def hand_back(result: Any) -> None:
+    if os.environ["RANK"] == "0":
+        (shared_folder() / "result.json").write_text(json.dumps(result))
 
 
 def _address(rank: int) -> str:

@@ -1,6 +1,38 @@
-"""Printing a benchmark's results."""
+"""Printing and plotting a benchmark's results."""
 
 from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+OURS, PEER, NEUTRAL = "#1f77b4", "#d9822b", "#888888"
+
+
+def subplots(columns: int, width: float, height: float, **options: Any) -> tuple[Any, Any]:
+    # Imported here, so that the ranks of a benchmark do not load it.
+    from matplotlib.figure import Figure
+
+    figure = Figure((width, height), dpi=110, layout="constrained")
+    axes = figure.subplots(1, columns, squeeze=False, **options)[0]
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def bars(axis: Any, values: dict[str, float]) -> None:
+    """A labelled bar for each contender."""
+    colours = [
+        OURS if name.startswith("torchdec") else NEUTRAL if name == "no exchange" else PEER
+        for name in values
+    ]
+    axis.bar_label(axis.barh(list(values), list(values.values()), color=colours), fmt=" %.0f")
+    axis.set_ylim(len(values) - 0.4, -0.6)
+    axis.margins(x=0.15)
+
+
+def save(figure: Any, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path)
+    print(f"saved {path}")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,0 +1,106 @@
+"""The ways of training that the benchmarks compare. Each turns a model into a training step."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
+from torch.nn.parallel import DistributedDataParallel
+
+import torchdec
+
+Step = Callable[[Tensor, Tensor], None]
+SETTINGS = {"lr": 0.05, "momentum": 0.9, "weight_decay": 5e-4}
+# The model for which links matter: 1.86 million parameters, 7.5 MB.
+WIDTHS = (784, 1024, 1024, 10)
+
+
+def mlp(*widths: int) -> nn.Module:
+    layers = [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), nn.ReLU())]
+    return nn.Sequential(*layers[:-1])
+
+
+def sgd(params: Any) -> torch.optim.Optimizer:
+    return torch.optim.SGD(params, nesterov=True, fused=True, **SETTINGS)
+
+
+def _loop(model: nn.Module, optimizer: torch.optim.Optimizer) -> Step:
+    def step(x: Tensor, y: Tensor) -> None:
+        optimizer.zero_grad()
+        nn.functional.cross_entropy(model(x), y).backward()
+        optimizer.step()
+
+    return step
+
+
+def alone(model: nn.Module) -> Step:
+    return _loop(model, sgd(model.parameters()))
+
+
+def ddp(model: nn.Module, bucket: int, hook: Any = None, state: Any = None) -> Step:
+    wrapped = DistributedDataParallel(model, gradient_as_bucket_view=True, bucket_cap_mb=bucket)
+    if hook is not None:
+        wrapped.register_comm_hook(state, hook)
+    return alone(wrapped)
+
+
+def power_sgd(model: nn.Module, rank: int) -> Step:
+    # With several buckets its callbacks start collectives in any order, which gloo cannot match.
+    state = powerSGD_hook.PowerSGDState(None, rank, start_powerSGD_iter=2)
+    return ddp(model, 100, powerSGD_hook.powerSGD_hook, state)
+
+
+def decent_dp(model: nn.Module, bucket: int) -> Step:
+    from decent_dp.ddp import DecentralizedDataParallel
+    from loguru import logger
+
+    logger.remove()
+    wrapped = DecentralizedDataParallel(
+        model,
+        lambda named: sgd([param for _, param in named]),
+        topology="one-peer-exp",
+        bucket_size_in_mb=bucket,
+        _local_world_size=1,
+    )
+    return lambda x, y: nn.functional.cross_entropy(wrapped(x), y).backward()
+
+
+def ours(model: nn.Module, **options: Any) -> Step:
+    return _loop(model, torchdec.DecentralizedSTM(model, **SETTINGS, **options))
+
+
+# torchdec's modes, as the options that they add to the defaults.
+MODES: dict[str, dict[str, Any]] = {
+    "torchdec": {},
+    "torchdec, no overlap": {"overlap": False},
+    "torchdec, bf16": {"compressor": torchdec.Cast(torch.bfloat16)},
+    "torchdec, Int8": {"compressor": torchdec.Int8()},
+    "torchdec, dithering 4 bits": {"compressor": torchdec.Dithering(7)},
+    "torchdec, PPS 5%": {"compressor": torchdec.PPS(fraction=0.05)},
+    "torchdec, top-k 3%": {"compressor": torchdec.TopK(fraction=0.03)},
+    "torchdec, rand-k 10%": {"compressor": torchdec.RandK(fraction=0.1)},
+    "torchdec, Int8, 4 local steps": {"compressor": torchdec.Int8(), "local_steps": 4},
+}
+
+# A peer runs in each setting that may be its best, named after " | ". Tables show the best.
+CONTENDERS: dict[str, Callable[[nn.Module], Step]] = {
+    "no exchange": alone,
+    **{f"DDP | {mb} MB buckets": partial(ddp, bucket=mb) for mb in (1, 25)},
+    "DDP, fp16 | 1 MB buckets": partial(ddp, bucket=1, hook=default_hooks.fp16_compress_hook),
+    **{f"PowerSGD | rank {rank}": partial(power_sgd, rank=rank) for rank in (1, 4)},
+    **{f"Decent-DP | {mb} MB buckets": partial(decent_dp, bucket=mb) for mb in (1, 25)},
+    **{name: partial(ours, **options) for name, options in MODES.items()},
+}
+
+
+def best_settings(costs: dict[str, float]) -> dict[str, str]:
+    """For each contender, the full name of its cheapest setting."""
+    best: dict[str, str] = {}
+    for name, cost in costs.items():
+        contender = name.partition(" | ")[0]
+        if contender not in best or cost < costs[best[contender]]:
+            best[contender] = name
+    return best
