@@ -20,7 +20,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from tqdm import tqdm
 
 RANKS, BATCH, MEGABITS = 4, 256, 200
-# The model is copied every EVERY steps. After BLOCK steps the clock stops, and the copies are tested.
+# The model is copied every EVERY steps. After BLOCK steps the clock stops to test the copies.
 EVERY, BLOCK, MAX_STEPS = 8, 48, 960
 RACERS = [
     "DDP | 1 MB buckets",

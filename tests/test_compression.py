@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchdec import PPS, Cast, Dithering, Int8, RandK, TopK
-from torchdec.compression import bits
+from torchdec.compression import bits, sampling
 
 
 def seeded(seed=0):
@@ -57,6 +57,22 @@ def test_pps_keeps_signs_support_and_both_norms(n, samples, seed):
     assert ((q == 0) | (q.sign() == x.sign())).all()
     for bounds in ((0, None), (None, 0)):
         torch.testing.assert_close(q.clamp(*bounds).sum(1), x.clamp(*bounds).sum(1))
+
+
+@given(st.integers(1, 200), st.integers(0, 99))
+def test_sampling_is_the_inverse_of_the_cumulative_sum(n, seed):
+    x = torch.randn(2, n, generator=seeded(seed), dtype=torch.float64)
+    points = torch.rand(2, 2, 30, generator=seeded(seed), dtype=torch.float64)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sampling, "_SLAB", 4)
+        norms, indices = sampling.sample(x, points)
+    # The entries count in the order of the fold: by column, then by layer.
+    order = (torch.arange(n) % math.ceil(n / 8)).argsort(stable=True)
+    cumulative = torch.stack([x, -x], 1).clamp(min=0)[..., order].cumsum(2)
+    torch.testing.assert_close(norms, cumulative[..., -1])
+    assert torch.equal(
+        indices, order[torch.searchsorted(cumulative, points * cumulative[..., -1:])]
+    )
 
 
 def test_fraction_is_twice_the_samples_over_the_length():

@@ -41,8 +41,8 @@ class Cast(Buffered):
     def _piecewise(self) -> bool:
         return True
 
-    def _decode_into(self, message: Tensor, scratch: Tensor) -> Tensor:
-        return message if message.dtype == scratch.dtype else scratch.copy_(message)
+    def _decode_into(self, message: Tensor, out: Tensor) -> Tensor:
+        return out.copy_(message)
 
     def _decode_scaled(self, message: Tensor, scale: Tensor, out: Tensor) -> Tensor:
         return out.copy_(message).mul_(scale)

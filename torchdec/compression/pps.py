@@ -7,17 +7,18 @@ from torch import Tensor
 
 from torchdec.compression import bits
 from torchdec.compression.protocol import (
-    Buffered,
     Generators,
+    Scattered,
     check_amount,
     check_rows,
     uniform,
     wire_float,
 )
+from torchdec.compression.sampling import sample, sorted_uniform
 
 
 @dataclass(frozen=True)
-class PPS(Buffered):
+class PPS(Scattered):
     """Send a few indices, each drawn with a probability proportional to its entry's size.
 
     With `M` draws `k_i` from the positive part `G₊`, and `M` draws `l_i` from the negative part:
@@ -60,17 +61,11 @@ class PPS(Buffered):
         k, n = x.shape
         if self.simplex:
             _check_simplex(x)
-        signs = 1 if self.simplex else 2
-        masses = x.new_empty(k, signs, n, dtype=torch.float64)
-        masses[:, 0] = x
-        if not self.simplex:
-            torch.neg(masses[:, 0], out=masses[:, 1])
+        x, signs = x.to(wire_float(x)), 1 if self.simplex else 2
         draws = uniform(generator, x, signs * (self._draws(n) + 1), torch.float64)
-        norms, indices = _sample(masses.clamp_(min=0), _sorted_uniform(draws.view(k, signs, -1)))
+        norms, indices = sample(x, sorted_uniform(draws.view(k, signs, -1)))
         packed = bits.pack(indices.flatten(1), bits.index_bits(n))
-        if self.simplex:
-            return packed
-        return torch.cat([bits.to_bytes(norms.to(wire_float(x))), packed], 1)
+        return packed if self.simplex else torch.cat([bits.to_bytes(norms.to(x.dtype)), packed], 1)
 
     @property
     def _piecewise(self) -> bool:
@@ -82,33 +77,16 @@ class PPS(Buffered):
             return max(1, round(self.fraction * n / 2))
         return int(self.samples or 0)
 
-    def _decode_scaled(self, message: Tensor, scale: Tensor, out: Tensor) -> Tensor:
-        k, n = out.shape
+    def _entries(self, message: Tensor, n: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         draws = self._draws(n)
         if self.simplex:
-            signed_norms = out.new_ones(k, 1)
+            signed_norms = message.new_ones(len(message), 1, dtype=dtype)
         else:
-            head = 2 * out.element_size()
-            signed_norms = bits.from_bytes(message[:, :head], out.dtype)
+            signed_norms = bits.from_bytes(message[:, : 2 * dtype.itemsize], dtype)
             signed_norms[:, 1].neg_()
-            message = message[:, head:]
+            message = message[:, 2 * dtype.itemsize :]
         indices = bits.unpack(message, bits.index_bits(n), signed_norms.shape[1] * draws)
-        values = (signed_norms * scale / draws)[:, :, None].expand(-1, -1, draws)
-        return out.zero_().scatter_add_(1, indices, values.flatten(1))
-
-
-def _sorted_uniform(draws: Tensor) -> Tensor:
-    """`M` sorted uniform points from `M + 1` unsorted ones, by their exponential spacings."""
-    arrivals = draws.neg_().log1p_().cumsum(dim=-1)
-    return arrivals[..., :-1] / arrivals[..., -1:]
-
-
-def _sample(mass: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-    """The total of each distribution in `mass`, and the indices at which it reaches `points`."""
-    cumulative = mass.cumsum_(dim=-1)
-    total = cumulative[..., -1:]
-    # Only a NaN can search past the end; it then travels in the norm.
-    return total, torch.searchsorted(cumulative, points * total).clamp_(max=mass.shape[-1] - 1)
+        return indices, (signed_norms / draws)[:, :, None].expand(-1, -1, draws).flatten(1)
 
 
 def _check_simplex(x: Tensor) -> None:

@@ -57,13 +57,24 @@ class Buffered:
         """Whether a long vector may be cut into chunks that are compressed on their own."""
         return False
 
-    def _decode_into(self, message: Tensor, scratch: Tensor) -> Tensor:
-        """The message's value, to be read only. It may or may not be in `scratch`."""
-        return self._decode_scaled(message, scratch.new_ones(1, 1), scratch)
+    def _decode_into(self, message: Tensor, out: Tensor) -> Tensor:
+        return self._decode_scaled(message, out.new_ones(1, 1), out)
 
     def _decode_scaled(self, message: Tensor, scale: Tensor, out: Tensor) -> Tensor:
         """Write the message's value, times the column `scale`, to `out`."""
         raise NotImplementedError
+
+
+class Scattered(Buffered):
+    """A compressor whose messages are a few entries. It implements `encode` and `_entries`."""
+
+    def _entries(self, message: Tensor, n: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """Indices and values, with a row for each message. Values at one index add up."""
+        raise NotImplementedError
+
+    def _decode_scaled(self, message: Tensor, scale: Tensor, out: Tensor) -> Tensor:
+        indices, values = self._entries(message, out.shape[1], out.dtype)
+        return out.zero_().scatter_add_(1, indices, values * scale)
 
 
 class _Adapter(Buffered):

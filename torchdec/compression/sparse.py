@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchdec.compression import bits
 from torchdec.compression.protocol import (
-    Buffered,
     Generators,
+    Scattered,
     check_amount,
     check_rows,
     uniform,
@@ -17,7 +17,7 @@ from torchdec.compression.protocol import (
 
 
 @dataclass(frozen=True)
-class _Sparse(Buffered):
+class _Sparse(Scattered):
     k: int | None = None
     fraction: float | None = None
 
@@ -31,18 +31,17 @@ class _Sparse(Buffered):
     def _count(self, n: int) -> int:
         return min(n, self.k or max(1, round((self.fraction or 0) * n)))
 
-    def _entries(self, rest: Tensor, n: int) -> tuple[Tensor, float]:
+    def _places(self, rest: Tensor, n: int) -> tuple[Tensor, float]:
         """The indices that the end of a message stands for, and the factor on their values."""
         raise NotImplementedError
 
     def _message(self, x: Tensor, indices: Tensor, rest: Tensor) -> Tensor:
         return torch.cat([bits.to_bytes(x.gather(1, indices).to(wire_float(x))), rest], dim=1)
 
-    def _decode_scaled(self, message: Tensor, scale: Tensor, out: Tensor) -> Tensor:
-        head = self._count(out.shape[1]) * out.element_size()
-        indices, factor = self._entries(message[:, head:], out.shape[1])
-        values = bits.from_bytes(message[:, :head], out.dtype)
-        return out.zero_().scatter_(1, indices, values.mul_(factor * scale))
+    def _entries(self, message: Tensor, n: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        head = self._count(n) * dtype.itemsize
+        indices, factor = self._places(message[:, head:], n)
+        return indices, bits.from_bytes(message[:, :head], dtype).mul_(factor)
 
 
 class TopK(_Sparse):
@@ -66,7 +65,7 @@ class TopK(_Sparse):
         indices = x.abs().topk(self._count(n), dim=1, sorted=False).indices
         return self._message(x, indices, bits.pack(indices, bits.index_bits(n)))
 
-    def _entries(self, rest: Tensor, n: int) -> tuple[Tensor, float]:
+    def _places(self, rest: Tensor, n: int) -> tuple[Tensor, float]:
         return bits.unpack(rest, bits.index_bits(n), self._count(n)), 1.0
 
 
@@ -90,9 +89,10 @@ class RandK(_Sparse):
         check_rows(x)
         n = x.shape[1]
         start = bits.to_bytes((n * uniform(generator, x, 1, torch.float64)).long())
-        return self._message(x, self._entries(start, n)[0], start)
+        return self._message(x, self._places(start, n)[0], start)
 
-    def _entries(self, rest: Tensor, n: int) -> tuple[Tensor, float]:
+    def _places(self, rest: Tensor, n: int) -> tuple[Tensor, float]:
         k = self._count(n)
-        ticks = torch.arange(0, k * n, n, device=rest.device)
-        return (ticks + bits.from_bytes(rest, torch.int64)) // k, n / k
+        ticks = torch.arange(0, k * n, n, dtype=torch.float64, device=rest.device)
+        # Exact below 2⁵³, and many times faster than dividing integers.
+        return ((ticks + bits.from_bytes(rest, torch.int64)) / k).long(), n / k

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torchdec import _seeds
 from torchdec.compression import Cast, Compressor
-from torchdec.compression.protocol import buffered
+from torchdec.compression.protocol import Scattered, buffered
 from torchdec.compression.trial import try_out
 from torchdec.network.header import HEADER_BYTES, Header, Purpose
-from torchdec.network.lane import DirectLane, Lane, RelativeLane, Scratch, cut
+from torchdec.network.lane import DirectLane, Lane, Scratch, cut
 from torchdec.network.links import Pending
 from torchdec.network.network import Network
+from torchdec.network.relative import DenseLane, ScatteredLane
 from torchdec.topology import Graph
 
 # A compressor whose relative squared error is below this can take parameters directly.
@@ -68,7 +69,7 @@ class Channel:
         self._unsent = False
 
         width, cyclic = like.shape[1], self.topology.cyclic
-        error = try_out(self._compressor, self._cut(width)[0].stop, like).error
+        error = try_out(self._compressor, self._cut(width, relative=True)[0].stop, like).error
         if error > _NEARLY_LOSSLESS and not cyclic:
             raise ValueError(
                 f"{compressor} sends the distance from a reference that each edge keeps, which "
@@ -183,11 +184,11 @@ class Channel:
             for lane, part in zip(self._lanes, parts, strict=True):
                 lane.outbox.copy_(part)
 
-    def _cut(self, width: int) -> list[slice]:
-        return cut(width) if self._compressor._piecewise else [slice(0, width)]
+    def _cut(self, width: int, relative: bool) -> list[slice]:
+        return cut(width, relative) if self._compressor._piecewise else [slice(0, width)]
 
     def _open(self, width: int, round: int) -> None:
-        chunks = self._cut(width)
+        chunks = self._cut(width, bool(self._references))
         lengths = {columns.stop - columns.start for columns in chunks}
         trials = {n: try_out(self._compressor, n, self._like) for n in lengths}
         if trials[max(lengths)].error > _NEARLY_LOSSLESS and not self._references:
@@ -203,9 +204,11 @@ class Channel:
         for columns in chunks:
             sample = trials[columns.stop - columns.start].message
             parts = (columns, self._network._links, self._compressor, sample, scratch)
-            lane = (
-                RelativeLane(*parts, self._references) if self._references else DirectLane(*parts)
-            )
+            if self._references:
+                kind = ScatteredLane if isinstance(self._compressor, Scattered) else DenseLane
+                lane: Lane = kind(*parts, self._references, rescale=self._sparse)
+            else:
+                lane = DirectLane(*parts)
             lane.round = round
             self._lanes.append(lane)
 

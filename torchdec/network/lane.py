@@ -6,19 +6,23 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchdec.compression import Cast, bits
+from torchdec.compression import Cast
 from torchdec.compression.protocol import Buffered
 from torchdec.network.links import Links, Pending, Swap
 from torchdec.topology import Graph
 
-# About 1 MB of float32: smaller chunks cost more in overhead than they gain in overlap.
-CHUNK = 1 << 18
+# 2 MB of float32. Smaller chunks cost more in overhead than they gain in overlap.
+CHUNK = 1 << 19
 
 
-def cut(width: int) -> list[slice]:
-    """Columns `0 … width` in chunks of nearly equal length, aligned for vector instructions."""
-    count = -(-width // CHUNK)
-    alignment = max(1, CHUNK // 256)
+def cut(width: int, relative: bool) -> list[slice]:
+    """Columns `0 … width` in chunks of nearly equal length, aligned for vector instructions.
+
+    A relative lane passes over its chunk many times, so its chunks are halved to stay in cache.
+    """
+    limit = CHUNK // 2 if relative else CHUNK
+    count = -(-width // limit)
+    alignment = max(1, limit // 256)
     length = -(-width // (count * alignment)) * alignment
     return [slice(start, min(start + length, width)) for start in range(0, width, length)]
 
@@ -29,11 +33,15 @@ class Scratch:
     def __init__(self, like: Tensor) -> None:
         self.like = like
         self._flat: dict[str, Tensor] = {}
+        self._views: dict[tuple[str, int, int], Tensor] = {}
 
     def get(self, name: str, rows: int, width: int) -> Tensor:
-        if name not in self._flat or len(self._flat[name]) < rows * width:
-            self._flat[name] = self.like.new_empty(rows * width)
-        return self._flat[name][: rows * width].view(rows, width)
+        if (name, rows, width) not in self._views:
+            if name not in self._flat or len(self._flat[name]) < rows * width:
+                self._flat[name] = self.like.new_empty(rows * width)
+                self._views = {key: view for key, view in self._views.items() if key[0] != name}
+            self._views[name, rows, width] = self._flat[name][: rows * width].view(rows, width)
+        return self._views[name, rows, width]
 
 
 class Lane(ABC):
@@ -59,6 +67,7 @@ class Lane(ABC):
         rows, size = self._outbox_shape(sample.nbytes)
         self.outbox = scratch.like.new_zeros(rows, size, dtype=torch.uint8)
         self._inbox = self.outbox.new_empty(0, size)
+        self._pairs: list[tuple[Tensor, Tensor]] = []
 
     @property
     def message_bytes(self) -> int:
@@ -73,7 +82,8 @@ class Lane(ABC):
         """What goes to each peer, and where its message lands."""
         if len(self._inbox) < len(peers):
             self._inbox = self.outbox.new_empty(len(peers), self.message_bytes)
-        return [Swap(peer, self._message_for(i), self._inbox[i]) for i, peer in enumerate(peers)]
+            self._pairs = [(self._message_for(i), row) for i, row in enumerate(self._inbox)]
+        return [Swap(peer, *pair) for peer, pair in zip(peers, self._pairs, strict=False)]
 
     @abstractmethod
     def pack(
@@ -113,17 +123,22 @@ class DirectLane(Lane):
     ) -> None:
         message = self._typed(self.outbox)
         if type(self._compressor) is Cast:
-            _join(pieces, message)
+            join(pieces, message)
         else:
-            x = _join(pieces, self.space("own"))
+            x = join(pieces, self.space("own"))
             message.copy_(self._compress(x, list(generators.values())))
 
     def unpack(self, graph: Graph, gain: float, out: Tensor) -> None:
-        decode, spare = self._compressor._decode_into, self.space("theirs")
-        own = decode(self._typed(self.outbox), self.space("own"))
-        rows = range(len(self._links.peers(graph)))
-        theirs = (decode(self._typed(self._inbox[i : i + 1]), spare) for i in rows)
+        count = len(self._links.peers(graph))
+        theirs = (self._value(self._inbox[i : i + 1], "theirs") for i in range(count))
+        own = self._value(self.outbox, "own")
+        spare = self.space("theirs") if count > 1 else out
         self._links.difference(graph, gain, own, theirs, out, spare)
+
+    def _value(self, box: Tensor, space: str) -> Tensor:
+        if type(self._compressor) is Cast and self._dtype == self._scratch.like.dtype:
+            return box.view(self._dtype)
+        return self._compressor._decode_into(self._typed(box), self.space(space))
 
     def _outbox_shape(self, compressed_bytes: int) -> tuple[int, int]:
         return self._rows, compressed_bytes
@@ -135,96 +150,6 @@ class DirectLane(Lane):
         return box.view(self._dtype).view(len(box), *self._shape)
 
 
-class RelativeLane(Lane):
-    """Sends each neighbour the compressed distance from a reference that the two share.
-
-    Over the edge `(i, j)` with the reference `r`, node `i` sends `Q = compress(V)` for
-    `V = x_i − r`, and the scale `a = ⟨Q, V⟩ / ‖Q‖²`. With `q = aQ`, both ends then take
-
-        x_j − x_i ≈ q_j − q_i;   r = r + (q_i + q_j) / 2
-
-    The scale is the best one, so `q` never overshoots, whatever the compressor's variance. As the
-    nodes agree, `V` and with it the error go to zero. Unlike mixing on estimates of the nodes'
-    values, which lag behind, this is stable with a full step on any graph.
-
-    `references[phase]` has a row for each arc of the cycle's graph number `phase`.
-    """
-
-    def __init__(
-        self,
-        columns: slice,
-        links: Links,
-        compressor: Buffered,
-        sample: Tensor,
-        scratch: Scratch,
-        references: list[Tensor],
-    ) -> None:
-        self._references = [reference[:, columns] for reference in references]
-        super().__init__(columns, links, compressor, sample, scratch)
-
-    def pack(
-        self, graph: Graph, pieces: list[Tensor], generators: Mapping[int, torch.Generator]
-    ) -> None:
-        arcs, reference = self._links.arcs(graph), self._reference()
-        if count := len(reference):
-            x = _join(pieces, self.space("result"))
-            rows = x if self._rows == 1 else x[arcs.rows.to(x.device)]
-            v = torch.sub(rows, reference, out=self.space("own", count))
-            unit = _normalise(v) if self._dtype == torch.float16 else 1.0
-            message = self._compress(v, [generators[node] for node in arcs.tails])
-            q = self._compressor._decode_into(message, self.space("theirs", count))
-            scale = ((_dot(q, v) / _dot(q, q)).nan_to_num_(0, 0, 0) * unit).float()
-            torch.cat([bits.to_bytes(message), bits.to_bytes(scale)], 1, out=self.outbox[:count])
-
-    def unpack(self, graph: Graph, gain: float, out: Tensor) -> None:
-        arcs, reference = self._links.arcs(graph), self._reference()
-        if not (count := len(reference)):
-            out.zero_()
-            return
-        sent = self.outbox[:count]
-        own = self._expand(sent, "own")
-        if arcs.reverse is None:
-            theirs = self._expand(self._inbox[:count], "theirs")
-        else:
-            reverse = arcs.reverse.to(own.device)
-            theirs = torch.index_select(own, 0, reverse, out=self.space("theirs", count))
-        # A sum of two is the same in either order, so both ends keep the same reference.
-        reference.add_(torch.add(own, theirs, out=self.space("sum", count)), alpha=0.5)
-        weights = (gain * arcs.weights).to(out)
-        if count == 1:
-            torch.sub(theirs, own, out=out).mul_(weights)
-        else:
-            flows = theirs.sub_(own).to(out.dtype).mul_(weights)
-            out.zero_().index_add_(0, arcs.rows.to(out.device), flows)
-
-    def _outbox_shape(self, compressed_bytes: int) -> tuple[int, int]:
-        return max(map(len, self._references)), compressed_bytes + 4
-
-    def _message_for(self, peer_index: int) -> Tensor:
-        return self.outbox[peer_index]
-
-    def _reference(self) -> Tensor:
-        return self._references[self.round % len(self._references)]
-
-    def _expand(self, box: Tensor, name: str) -> Tensor:
-        message = bits.from_bytes(box[:, :-4], self._dtype).view(len(box), *self._shape)
-        out = self.space(name, len(box))
-        scale = bits.from_bytes(box[:, -4:], torch.float32).to(out.dtype)
-        return self._compressor._decode_scaled(message, scale, out)
-
-
-def _join(pieces: list[Tensor], out: Tensor) -> Tensor:
+def join(pieces: list[Tensor], out: Tensor) -> Tensor:
     torch._foreach_copy_(out.split([piece.shape[1] for piece in pieces], dim=1), pieces)
     return out
-
-
-def _normalise(v: Tensor) -> Tensor:
-    """Bring each row into float16's narrow range, and return what it was divided by."""
-    unit = v.abs().amax(dim=1, keepdim=True).clamp_(min=torch.finfo(v.dtype).tiny)
-    v.div_(unit)
-    return unit
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    """Each row's inner product, as a column."""
-    return torch.dot(a[0], b[0]).view(1, 1) if len(a) == 1 else (a * b).sum(1, keepdim=True)

@@ -28,12 +28,14 @@ class Arcs(NamedTuple):
         tails: The node that each leaves.
         rows: That node's row in local tensors.
         weights: A column of their weights.
+        lower: A column that says whether each leaves the lower-numbered of its two nodes.
         reverse: If all nodes are local, the index of each arc's opposite.
     """
 
     tails: list[int]
     rows: Tensor
     weights: Tensor
+    lower: Tensor
     reverse: Tensor | None
 
 
@@ -111,8 +113,9 @@ class LocalLinks(Links):
         edges, weights = torch.from_numpy(graph.edges), torch.from_numpy(graph.weights)
         tails, heads = torch.cat([edges, edges.flip(1)]).unbind(1)
         keys, order = (tails * graph.size + heads).sort()
-        reverse = torch.searchsorted(keys, (heads * graph.size + tails)[order])
-        return Arcs(tails[order].tolist(), tails[order], weights.repeat(2)[order, None], reverse)
+        tails, heads, weights = tails[order], heads[order], weights.repeat(2)[order]
+        reverse = torch.searchsorted(keys, heads * graph.size + tails)
+        return Arcs(tails.tolist(), tails, weights[:, None], (tails < heads)[:, None], reverse)
 
     def greet(self, header: Header, peers: Sequence[int]) -> Pending:
         return _Done()

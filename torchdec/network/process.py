@@ -52,9 +52,11 @@ class ProcessLinks(Links):
         return list(graph.neighbours(self._rank))
 
     def _find_arcs(self, graph: Graph) -> Arcs:
-        weights = torch.tensor(list(graph.neighbours(self._rank).values()), dtype=torch.float64)
-        rows = torch.zeros(len(weights), dtype=torch.int64)
-        return Arcs([self._rank] * len(weights), rows, weights[:, None], None)
+        neighbours = graph.neighbours(self._rank)
+        weights = torch.tensor(list(neighbours.values()), dtype=torch.float64)
+        heads = torch.tensor(list(neighbours), dtype=torch.int64)
+        tails, lower = [self._rank] * len(heads), heads > self._rank
+        return Arcs(tails, torch.zeros_like(heads), weights[:, None], lower[:, None], None)
 
     def greet(self, header: Header, peers: Sequence[int]) -> Pending:
         return _Greeting(self._transport, header, peers)

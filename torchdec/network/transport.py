@@ -207,4 +207,5 @@ def _unprofiled() -> Iterator[None]:
 
 def _bytes(tensor: Tensor) -> Tensor:
     """A flat uint8 view. NCCL lacks some dtypes, and gloo needs contiguous memory."""
-    return tensor.view(-1).view(torch.uint8)
+    ready = tensor.dtype == torch.uint8 and tensor.dim() == 1
+    return tensor if ready else tensor.view(-1).view(torch.uint8)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import groupby
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -63,17 +62,23 @@ class Slot:
         self.work = self.data.to(self._like).contiguous()
 
 
-class Run(NamedTuple):
+class Run:
     """Neighbouring columns of one group, and the `[k, …]` views of parameters that they are."""
 
-    group: int
-    columns: slice
-    pieces: list[Tensor]
+    def __init__(self, group: int, columns: slice, pieces: list[Tensor]) -> None:
+        self.group, self.columns, self.pieces = group, columns, pieces
+        self._views: dict[str, tuple[Tensor, list[Tensor]]] = {}
 
     def split(self, x: Tensor, offset: int = 0) -> list[Tensor]:
         """The views of `x` that match the pieces, if `x` starts at the column `offset`."""
         part = x[:, self.columns.start - offset : self.columns.stop - offset]
         return list(part.split_with_sizes([piece.shape[1] for piece in self.pieces], dim=1))
+
+    def views(self, role: str, x: Tensor, offset: int = 0) -> list[Tensor]:
+        """As `split`, remembered for as long as the same `x` comes back in this role."""
+        if role not in self._views or self._views[role][0] is not x:
+            self._views[role] = x, self.split(x, offset)
+        return self._views[role][1]
 
 
 class Layout:

@@ -96,8 +96,8 @@ class Mixer:
     def _catch_up(self, d: Tensor, alphas: Sequence[float], columns: slice) -> None:
         """With overlap: `c = αc + ρd;  y = y + d + αc`, itself a Nesterov step along `d`."""
         for run in self._space.layout.runs(columns):
-            alpha, ds = alphas[run.group], run.split(d, columns.start)
-            cs = run.split(self._space.vector("c")) if alpha else [None] * len(ds)
+            alpha, ds = alphas[run.group], run.views("d", d, columns.start)
+            cs = run.views("c", self._space.vector("c")) if alpha else []
             nesterov(run.pieces, ds, cs, lr=-1.0, beta=alpha, intake=self._rho)
 
     def _coast(self, alphas: Sequence[float], columns: slice) -> None:
@@ -106,12 +106,12 @@ class Mixer:
             if alpha := alphas[run.group]:
                 c = self._space.vector("c")
                 c[:, run.columns].mul_(alpha)
-                torch._foreach_add_(run.pieces, run.split(c), alpha=alpha)
+                torch._foreach_add_(run.pieces, run.views("c", c), alpha=alpha)
 
     def _pull(self, d: Tensor, alphas: Sequence[float], columns: slice) -> None:
         """Without overlap, after the exchange: `y = y + d;  c = c + ρd`."""
         for run in self._space.layout.runs(columns):
-            ds = run.split(d, columns.start)
+            ds = run.views("d", d, columns.start)
             torch._foreach_add_(run.pieces, ds)
             if alphas[run.group]:
-                torch._foreach_add_(run.split(self._space.vector("c")), ds, alpha=self._rho)
+                torch._foreach_add_(run.views("c", self._space.vector("c")), ds, alpha=self._rho)

@@ -1,0 +1,58 @@
+"""Drawing indices with probabilities proportional to size.
+
+It inverts a cumulative sum at sorted points. `torch.multinomial` stops at 2²⁴ entries.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+# A cumulative sum is serial and slow. So a row is folded into this many layers, whose sum is
+# vectorised, and a draw finds first its column and then its layer.
+_LAYERS = 8
+# Columns are summed this many at a time, which keeps temporaries in cache.
+_SLAB = 1 << 15
+
+
+def sorted_uniform(draws: Tensor) -> Tensor:
+    """`M` sorted uniform points from `M + 1` unsorted ones, by their exponential spacings."""
+    arrivals = draws.neg_().log1p_().cumsum_(dim=-1)
+    return arrivals[..., :-1] / arrivals[..., -1:]
+
+
+def sample(x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    """Draw from the positive and the negative part of each row of `x`.
+
+    `points` is `[k, 2, M]`, or `[k, 1, M]` for the positive part alone. Returns each part's
+    1-norm, and the indices at which its running share reaches the points.
+    """
+    (k, n), signs = x.shape, points.shape[1]
+    width = -(-n // _LAYERS)
+    full = (n - 1) // width
+    body = x[:, : full * width].reshape(k, full, width)
+    last = F.pad(x[:, full * width :], (0, (full + 1) * width - n))[:, None]
+
+    # edges[..., c] is the mass before column c, in float64 so that a long row loses no small one.
+    edges = x.new_zeros(k, signs, width + 1, dtype=torch.float64)
+    for start in range(0, width, _SLAB):
+        slab = torch.cat([part[..., start : start + _SLAB] for part in (body, last)], dim=1)
+        totals = edges[..., start + 1 : start + 1 + _SLAB]
+        totals[:, 0] = slab.clamp(min=0).sum(dim=1)
+        if signs == 2:
+            totals[:, 1] = slab.clamp_(max=0).sum(dim=1).neg_()
+    norms = edges.cumsum_(dim=2)[..., -1:]
+    targets = points * norms
+    # Only a part without mass, or with a NaN, searches off an end. Its norm then says so.
+    columns = torch.searchsorted(edges, targets).sub_(1).clamp_(0, width - 1)
+    before = edges.gather(2, columns)
+    shares = ((targets - before) / (edges.gather(2, columns + 1) - before)).to(x.dtype)
+
+    picks = columns.view(k, 1, -1)
+    drawn = torch.cat(
+        [part.gather(2, picks.expand(k, part.shape[1], -1)) for part in (body, last)], 1
+    )
+    drawn = drawn.view(k, full + 1, signs, -1)
+    drawn[:, :, 1:].neg_()
+    running = drawn.clamp_(min=0).cumsum_(dim=1)
+    layers = running[:, :-1].lt_(shares.mul_(running[:, -1])[:, None]).sum(dim=1)
+    return norms[..., 0], columns.add_(layers.long(), alpha=width).clamp_(max=n - 1)
