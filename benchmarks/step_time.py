@@ -20,6 +20,7 @@ RANKS, BATCH = 4, 256
 # Steps before the clock starts, so that an overlapped method has its usual exchange in flight.
 LEAD_IN = 2
 LINKS = {"loopback": None, "1 Gbit/s": 1000, "200 Mbit/s": 200}
+LOSSLESS = ("no exchange", "DDP", "Decent-DP", "torchdec")
 # On this link, our mode is at least so many times as fast as this peer.
 TARGETS = [
     ("loopback", "torchdec", 1.0, "DDP"),
@@ -41,11 +42,14 @@ def measure(args: argparse.Namespace) -> dict[str, list[float]]:
     names = [n for n in CONTENDERS if not args.only or n.partition(" | ")[0] in args.only]
     steps = {name: CONTENDERS[name](mlp(*WIDTHS)) for name in names}
     times: dict[str, list[float]] = {name: [] for name in names}
+    # On fast links the lossless contenders are close, and need more timings to tell them apart.
+    close = [n for n in names if n.partition(" | ")[0] in LOSSLESS and args.links != ["200 Mbit/s"]]
+    order = names + 2 * close
     for turn in trange(args.turns, disable=dist.get_rank() > 0, leave=False):
         count = LEAD_IN + args.steps
         inputs, labels = torch.randn(count, BATCH, WIDTHS[0]), torch.randint(10, (count, BATCH))
         batches = list(zip(inputs, labels, strict=True))
-        for name in names[:: -1 if turn % 2 else 1]:
+        for name in order[:: -1 if turn % 2 else 1]:
             dist.barrier()
             for batch in batches[:LEAD_IN]:
                 steps[name](*batch)
@@ -63,7 +67,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--links", nargs="+", choices=LINKS, default=list(LINKS))
     parser.add_argument("--only", nargs="+", choices=best_settings(dict.fromkeys(CONTENDERS, 0)))
-    parser.add_argument("--turns", type=int, default=5)
+    parser.add_argument("--turns", type=int, default=4)
     parser.add_argument("--steps", type=int, default=8, help="timed steps in each turn")
     parser.add_argument("--plot", type=Path, default=Path("runs/step-time.png"))
     args = parser.parse_args()
@@ -75,7 +79,7 @@ def main() -> None:
     for link in args.links:
         print(link, flush=True)
         with hosts(RANKS, LINKS[link]) as cluster:
-            times = cluster.run(sys.argv)
+            times = cluster.run([*sys.argv, "--links", link])
         medians = {name: statistics.median(turns) for name, turns in times.items()}
         rows = [
             [name.replace(" |", ","), f"{medians[name]:.0f}", f"{min(t):.0f} to {max(t):.0f}"]

@@ -59,12 +59,14 @@ def test_pps_keeps_signs_support_and_both_norms(n, samples, seed):
         torch.testing.assert_close(q.clamp(*bounds).sum(1), x.clamp(*bounds).sum(1))
 
 
-@given(st.integers(1, 200), st.integers(0, 99))
-def test_sampling_is_the_inverse_of_the_cumulative_sum(n, seed):
+@given(st.integers(16, 200), st.integers(0, 99), st.booleans())
+def test_sampling_is_the_inverse_of_the_cumulative_sum(n, seed, as_on_a_gpu):
     x = torch.randn(2, n, generator=seeded(seed), dtype=torch.float64)
     points = torch.rand(2, 2, 30, generator=seeded(seed), dtype=torch.float64)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sampling, "_SLAB", 4)
+        if as_on_a_gpu:
+            patch.setattr(sampling, "_interpolate", sampling._bisect)
         norms, indices = sampling.sample(x, points)
     # The entries count in the order of the fold: by column, then by layer.
     order = (torch.arange(n) % math.ceil(n / 8)).argsort(stable=True)

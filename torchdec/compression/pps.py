@@ -53,6 +53,8 @@ class PPS(Scattered):
     fraction: float | None = None
     simplex: bool = field(default=False, kw_only=True)
 
+    _REPEATS = True
+
     def __post_init__(self) -> None:
         check_amount("PPS", "samples", self.samples, self.fraction)
 
@@ -61,7 +63,7 @@ class PPS(Scattered):
         k, n = x.shape
         if self.simplex:
             _check_simplex(x)
-        x, signs = x.to(wire_float(x)), 1 if self.simplex else 2
+        x, signs = x.detach().to(wire_float(x)), 1 if self.simplex else 2
         draws = uniform(generator, x, signs * (self._draws(n) + 1), torch.float64)
         norms, indices = sample(x, sorted_uniform(draws.view(k, signs, -1)))
         packed = bits.pack(indices.flatten(1), bits.index_bits(n))

@@ -68,6 +68,9 @@ class Buffered:
 class Scattered(Buffered):
     """A compressor whose messages are a few entries. It implements `encode` and `_entries`."""
 
+    # Whether a message may name an index twice.
+    _REPEATS = False
+
     def _entries(self, message: Tensor, n: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """Indices and values, with a row for each message. Values at one index add up."""
         raise NotImplementedError

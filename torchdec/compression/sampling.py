@@ -3,6 +3,7 @@
 It inverts a cumulative sum at sorted points. `torch.multinomial` stops at 2²⁴ entries.
 """
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -41,11 +42,10 @@ def sample(x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         if signs == 2:
             totals[:, 1] = slab.clamp_(max=0).sum(dim=1).neg_()
     norms = edges.cumsum_(dim=2)[..., -1:]
-    targets = points * norms
-    # Only a part without mass, or with a NaN, searches off an end. Its norm then says so.
-    columns = torch.searchsorted(edges, targets).sub_(1).clamp_(0, width - 1)
-    before = edges.gather(2, columns)
-    shares = ((targets - before) / (edges.gather(2, columns + 1) - before)).to(x.dtype)
+    positions = (_interpolate if x.is_cpu else _bisect)(edges, points * norms)
+    # Only a part without mass, or with a NaN, has no position. Its norm then says so.
+    columns = positions.nan_to_num_(0).long().clamp_(0, width - 1)
+    shares = positions.sub_(columns).to(x.dtype)
 
     picks = columns.view(k, 1, -1)
     drawn = torch.cat(
@@ -56,3 +56,17 @@ def sample(x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     running = drawn.clamp_(min=0).cumsum_(dim=1)
     layers = running[:, :-1].lt_(shares.mul_(running[:, -1])[:, None]).sum(dim=1)
     return norms[..., 0], columns.add_(layers.long(), alpha=width).clamp_(max=n - 1)
+
+
+def _bisect(edges: Tensor, targets: Tensor) -> Tensor:
+    """Where the targets lie among the edges: 2.5 is halfway from edge 2 to edge 3."""
+    below = torch.searchsorted(edges, targets).sub_(1).clamp_(0, edges.shape[-1] - 2)
+    before = edges.gather(2, below)
+    return below + (targets - before) / (edges.gather(2, below + 1) - before)
+
+
+def _interpolate(edges: Tensor, targets: Tensor) -> Tensor:
+    """As `_bisect`, but faster on a CPU: numpy starts each search where the last one ended."""
+    scale = np.arange(edges.shape[-1], dtype=np.float64)
+    rows = zip(targets.flatten(0, 1).numpy(), edges.flatten(0, 1).numpy(), strict=True)
+    return torch.from_numpy(np.stack([np.interp(*row, scale) for row in rows])).view_as(targets)

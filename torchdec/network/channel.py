@@ -69,7 +69,7 @@ class Channel:
         self._unsent = False
 
         width, cyclic = like.shape[1], self.topology.cyclic
-        error = try_out(self._compressor, self._cut(width, relative=True)[0].stop, like).error
+        error = try_out(self._compressor, self._cut(width)[0].stop, like).error
         if error > _NEARLY_LOSSLESS and not cyclic:
             raise ValueError(
                 f"{compressor} sends the distance from a reference that each edge keeps, which "
@@ -184,11 +184,13 @@ class Channel:
             for lane, part in zip(self._lanes, parts, strict=True):
                 lane.outbox.copy_(part)
 
-    def _cut(self, width: int, relative: bool) -> list[slice]:
-        return cut(width, relative) if self._compressor._piecewise else [slice(0, width)]
+    def _cut(self, width: int) -> list[slice]:
+        if not self._compressor._piecewise:
+            return [slice(0, width)]
+        return cut(width, isinstance(self._compressor, Scattered))
 
     def _open(self, width: int, round: int) -> None:
-        chunks = self._cut(width, bool(self._references))
+        chunks = self._cut(width)
         lengths = {columns.stop - columns.start for columns in chunks}
         trials = {n: try_out(self._compressor, n, self._like) for n in lengths}
         if trials[max(lengths)].error > _NEARLY_LOSSLESS and not self._references:

@@ -15,12 +15,12 @@ from torchdec.topology import Graph
 CHUNK = 1 << 19
 
 
-def cut(width: int, relative: bool) -> list[slice]:
+def cut(width: int, scattered: bool) -> list[slice]:
     """Columns `0 … width` in chunks of nearly equal length, aligned for vector instructions.
 
-    A relative lane passes over its chunk many times, so its chunks are halved to stay in cache.
+    Scattered messages are small and take many short operations to make, so their chunks are longer.
     """
-    limit = CHUNK // 2 if relative else CHUNK
+    limit = 2 * CHUNK if scattered else CHUNK
     count = -(-width // limit)
     alignment = max(1, limit // 256)
     length = -(-width // (count * alignment)) * alignment

@@ -133,7 +133,9 @@ class ScatteredLane(RelativeLane):
         indices, values = self._compressor._entries(message, v.shape[1], v.dtype)
         self._sent = indices, values
         along = _dot(values, v.gather(1, indices))
-        # An index may repeat. V is spent, so its memory can add up the values at each.
+        if not self._compressor._REPEATS:
+            return along, _dot(values, values)
+        # V is spent, so its memory can add up the values at each index.
         totals = v.scatter_(1, indices, 0.0).scatter_add_(1, indices, values).gather(1, indices)
         return along, _dot(values, totals)
 
