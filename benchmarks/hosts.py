@@ -7,6 +7,7 @@ machine's real network is never touched.
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -103,6 +104,8 @@ def hosts(count: int, megabits: float | None) -> Iterator[Hosts]:
         raise SystemExit("network namespaces need root, and `ip` and `tc` from iproute2.")
     switch, *names = (f"torchdec{os.getpid()}-{name}" for name in ["switch", *range(count)])
     limit = f"root tbf rate {megabits}mbit burst 256kb latency 200ms"
+    # Being terminated must still delete the namespaces.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit("terminated"))
     with ExitStack() as stack:
         for name in [switch, *names]:
             _run(f"ip netns add {name}")

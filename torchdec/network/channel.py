@@ -133,7 +133,7 @@ class Channel:
             for other in self._lanes:
                 self._post(other)
         _finish(lane.pending)
-        out = lane.space("result") if out is None else out
+        out = lane.result() if out is None else out
         graph = self.topology._graph(lane.round)
         lane.unpack(graph, self._gain(graph), out)
         lane.round += 1

@@ -78,11 +78,14 @@ class Lane(ABC):
         width = self.columns.stop - self.columns.start
         return self._scratch.get(name, self._rows if rows is None else rows, width)
 
+    def result(self) -> Tensor:
+        """Room for `unpack`'s result, which lasts until the next `pack` of any lane."""
+        return self.space("result")
+
     def swaps(self, peers: list[int]) -> list[Swap]:
         """What goes to each peer, and where its message lands."""
         if len(self._inbox) < len(peers):
-            self._inbox = self.outbox.new_empty(len(peers), self.message_bytes)
-            self._pairs = [(self._message_for(i), row) for i, row in enumerate(self._inbox)]
+            self._make_inbox(len(peers))
         return [Swap(peer, *pair) for peer, pair in zip(peers, self._pairs, strict=False)]
 
     @abstractmethod
@@ -101,6 +104,10 @@ class Lane(ABC):
     @abstractmethod
     def _message_for(self, peer_index: int) -> Tensor: ...
 
+    def _make_inbox(self, rows: int) -> None:
+        self._inbox = self.outbox.new_empty(rows, self.message_bytes)
+        self._pairs = [(self._message_for(i), row) for i, row in enumerate(self._inbox)]
+
     def _compress(self, x: Tensor, generators: list[torch.Generator]) -> Tensor:
         message = self._compressor.encode(x, generators)
         if (message.dtype, message.shape) != (self._dtype, (len(x), *self._shape)):
@@ -117,6 +124,18 @@ class DirectLane(Lane):
 
     Only a nearly lossless compressor may be used so: its error does not shrink as nodes agree.
     """
+
+    def result(self) -> Tensor:
+        # Subtracting in the inbox saves a pass over other memory.
+        return self._landed if self._lossless and self._pairs else super().result()
+
+    def _make_inbox(self, rows: int) -> None:
+        super()._make_inbox(rows)
+        self._landed = self._typed(self._inbox[:1])
+
+    @property
+    def _lossless(self) -> bool:
+        return type(self._compressor) is Cast and self._dtype == self._scratch.like.dtype
 
     def pack(
         self, graph: Graph, pieces: list[Tensor], generators: Mapping[int, torch.Generator]
@@ -136,7 +155,7 @@ class DirectLane(Lane):
         self._links.difference(graph, gain, own, theirs, out, spare)
 
     def _value(self, box: Tensor, space: str) -> Tensor:
-        if type(self._compressor) is Cast and self._dtype == self._scratch.like.dtype:
+        if self._lossless:
             return box.view(self._dtype)
         return self._compressor._decode_into(self._typed(box), self.space(space))
 
