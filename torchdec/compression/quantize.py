@@ -11,7 +11,7 @@ from torchdec import _checks
 from torchdec.compression import bits
 from torchdec.compression.protocol import Buffered, Generators, check_rows, uniform, wire_float
 
-# A norm for each block keeps one large entry from coarsening the rest, for under 2% of a byte each.
+# A norm for each block keeps one large entry from coarsening the rest, for an eighth of a bit each.
 BLOCK = 256
 
 

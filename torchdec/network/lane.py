@@ -11,7 +11,8 @@ from torchdec.compression.protocol import Buffered
 from torchdec.network.links import Links, Pending, Swap
 from torchdec.topology import Graph
 
-# 2 MB of float32. Smaller chunks cost more in overhead than they gain in overlap.
+# 2 MB of float32. Smaller chunks cost more in overhead than they gain in overlap. A checkpoint
+# holds the chunks' messages in flight, so a change to how they are cut needs a new format.
 CHUNK = 1 << 19
 
 

@@ -55,7 +55,7 @@ class Mixer:
                 if finish is None:
                     channel._send(lane, layout.pieces(lane.columns))
         elif not alone:
-            # What a steady gradient moves in a step, over what c makes of a steady d.
+            # A penalty's step: what a steady gradient moves, over what c makes of a steady d.
             steps = [
                 lr / (1 - beta) / (1 + self._rho * alpha**2 / (1 - alpha))
                 for lr, beta, alpha in zip(lrs, betas, alphas, strict=True)
@@ -67,7 +67,6 @@ class Mixer:
                 channel._send(lane, layout.pieces(lane.columns))
 
     def _mix_now(self, alphas: Sequence[float], steps: Sequence[float]) -> None:
-        """`steps` are those that give a penalty its stated weight."""
         layout, channel = self._space.layout, self._space.channel
         channel._drop_round()
         if self._plan.single_round:
