@@ -17,7 +17,7 @@ FEATURES, ROWS, MU = 20, 10, 1e-2
 def solve(name: str, x: torch.Tensor, y: torch.Tensor, steps: int) -> list[tuple[float, ...]]:
     """Ridge regression: the rounds, a node's mean bytes and the worst error after each step."""
     nodes = len(x)
-    hessians = x.mT @ x / ROWS + MU * torch.eye(FEATURES)
+    hessians = x.mT @ x / ROWS + MU * torch.eye(FEATURES, dtype=x.dtype)
     optimum = torch.linalg.solve(hessians.sum(0), (x.mT @ y).sum(0) / ROWS)
     network = torchdec.simulate(name, nodes)
     w = torch.zeros(nodes, FEATURES, 1, dtype=x.dtype, requires_grad=True)
