@@ -259,3 +259,18 @@ def test_weights_loaded_after_the_optimizer_are_not_disturbed_by_compression():
     for _ in range(5):
         optimizer.step()
     assert_same(x.detach(), weights)
+
+
+@pytest.mark.parametrize("hooked", [False, True])
+@pytest.mark.parametrize("shape", [(5,), (4, 5), (2, 4, 5), (0, 5)])
+def test_each_replica_of_a_perceptron_uses_its_own_weights(shape, hooked):
+    model = nn.Sequential(nn.Linear(5, 6), nn.Sequential(nn.GELU(), nn.Linear(6, 2, bias=False)))
+    if hooked:
+        model[0].register_forward_hook(lambda module, inputs, output: 2 * output)
+    replica = simulate("ring", 3).replicate(model)
+    for param in replica.parameters():
+        nn.init.normal_(param)
+    x = torch.randn(3, *shape)
+    for node, output in enumerate(replica(x)):
+        model.load_state_dict({name: rows[node] for name, rows in replica.state_dict().items()})
+        torch.testing.assert_close(output, model(x[node]))
