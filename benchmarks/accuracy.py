@@ -29,7 +29,7 @@ SETTINGS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, default=FASHION_MNIST, help="the IDX files' folder")
-    parser.add_argument("--digits", action="store_true", help="use scikit-learn's digits instead")
+    parser.add_argument("--mnist", action="store_true", help="use 5,000 images of MNIST instead")
     parser.add_argument("--only", nargs="+", choices=SETTINGS, default=list(SETTINGS))
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
@@ -40,7 +40,7 @@ def main() -> None:
         for by_label in (False, True)
         for seed in range(args.seeds)
     }
-    results = run_all(trials, None if args.digits else args.data)
+    results = run_all(trials, None if args.mnist else args.data)
 
     rows, targets = [], {}
     for name in names:
@@ -55,7 +55,7 @@ def main() -> None:
                 f"{statistics.mean(ours):.1f} ± {statistics.pstdev(ours):.1f}",
                 f"{gap:.1f}",
             ]
-            if limit is not None and not args.digits:
+            if limit is not None and not args.mnist:
                 split = "sorted" if by_label else "shuffled"
                 targets[f"{split}, {name}: {gap:.2f} points behind, for {limit}"] = gap <= limit
     report.table(["setting", "shuffled", "behind", "sorted by label", "behind"], rows)

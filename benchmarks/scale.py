@@ -62,7 +62,7 @@ def on_a_rank() -> dict[str, object]:
         memory[name] = (tensor_bytes() - before) / sum(p.nbytes for p in model.parameters())
         del model, step
     steps = {w: partial(CONTENDERS["torchdec"](mlp(*w)), *batch) for w in (WIDTHS, LARGE)}
-    return {"memory": memory, "ms": interleaved(steps, turns=3, repeats=4)}
+    return {"memory": memory, "ms": interleaved(steps, turns=7, repeats=5)}
 
 
 def model_size(args: argparse.Namespace) -> dict[str, bool]:

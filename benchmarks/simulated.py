@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 from contenders import SETTINGS, mlp
-from images import Images, digits, fashion_mnist
+from images import Images, fashion_mnist, mnist
 from torch import Tensor, nn
 from tqdm import tqdm
 
@@ -51,7 +51,7 @@ class Learner:
 @cache
 def _load(folder: Path | None) -> Images:
     torch.set_num_threads(1)
-    return digits() if folder is None else fashion_mnist(folder, pooled=True)
+    return mnist() if folder is None else fashion_mnist(folder, pooled=True)
 
 
 def _final_accuracy(folder: Path | None, trial: Trial) -> float:
@@ -73,7 +73,7 @@ def _final_accuracy(folder: Path | None, trial: Trial) -> float:
 
 
 def run_all(trials: dict[Hashable, Trial], folder: Path | None) -> dict[Hashable, float]:
-    """The averaged models' test accuracies, on Fashion-MNIST's folder or else on the digits."""
+    """The averaged models' test accuracies, on Fashion-MNIST's folder or else on MNIST."""
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         results = pool.map(partial(_final_accuracy, folder), trials.values())
         return dict(zip(trials, tqdm(results, total=len(trials), leave=False), strict=True))
