@@ -4,11 +4,12 @@ The names here are the whole public interface. Submodules are free to change.
 """
 
 from torchdec.batching import BatchSchedule, ScheduledSampler
+from torchdec.checkpoints import Checkpoints
 from torchdec.compression import PPS, Cast, Compressor, Dithering, Int8, RandK, TopK
 from torchdec.consensus import Chebyshev, Consensus, Exact, Gossip, Penalty, QuadraticPenalty
 from torchdec.estimate import estimate_L, estimate_sigma
 from torchdec.network import Channel, Network, connect, simulate
-from torchdec.optim import DecentralizedSTM
+from torchdec.optim import Decentralized, DecentralizedSTM
 from torchdec.prox import L1, Ball, Box, Prox, Simplex
 from torchdec.topology import Topology
 
@@ -21,8 +22,10 @@ __all__ = [
     "Cast",
     "Channel",
     "Chebyshev",
+    "Checkpoints",
     "Compressor",
     "Consensus",
+    "Decentralized",
     "DecentralizedSTM",
     "Dithering",
     "Exact",

@@ -75,8 +75,18 @@ class Scattered(Buffered):
         """Indices and values, with a row for each message. Values at one index add up."""
         raise NotImplementedError
 
+    def _checked_entries(
+        self, message: Tensor, n: int, dtype: torch.dtype
+    ) -> tuple[Tensor, Tensor]:
+        """As `_entries`, for a message from elsewhere. On a GPU, a bad index would be fatal."""
+        indices, values = self._entries(message, n, dtype)
+        for index in map(int, indices.aminmax()):
+            if not 0 <= index < n:
+                raise ValueError(f"the index {index} is out of range for {n} entries.")
+        return indices, values
+
     def _decode_scaled(self, message: Tensor, scale: Tensor, out: Tensor) -> Tensor:
-        indices, values = self._entries(message, out.shape[1], out.dtype)
+        indices, values = self._checked_entries(message, out.shape[1], out.dtype)
         return out.zero_().scatter_add_(1, indices, values * scale)
 
 

@@ -78,6 +78,8 @@ class Plan:
     def open(self, network: Network, like: Tensor) -> Channel:
         """A channel for vectors such as `like`, if the hooks are sound on this network."""
         fixed = network.topology.fixed
+        if network._tolerant:
+            self._check_tolerant()
         channel = Channel(
             network,
             like,
@@ -92,6 +94,15 @@ class Plan:
         elif self._exact and self._inner is not None and not fixed:
             _measure_contraction(self._inner, network.topology)
         return channel
+
+    def _check_tolerant(self) -> None:
+        planned = isinstance(self.hook, Exact | Chebyshev | QuadraticPenalty)
+        if planned or (isinstance(self.hook, Gossip) and self.hook.accuracy is not None):
+            raise ValueError(
+                f"{describe_hook(self.hook)} is built on a fixed graph or cycle with all of its "
+                'nodes, and on_failure="continue" lets that change. Use consensus=Gossip(rounds), '
+                'or on_failure="raise" with checkpoints.'
+            )
 
     def _damped(self, fixed: bool) -> bool:
         """Negative eigenvalues of `W` resonate with momentum, and with Exact's bias.

@@ -1,5 +1,6 @@
 """One optimizer's view of the network."""
 
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torchdec import _seeds
 from torchdec.compression import Cast, Compressor
 from torchdec.compression.protocol import Scattered, buffered
 from torchdec.compression.trial import try_out
+from torchdec.network import vetting
 from torchdec.network.header import HEADER_BYTES, Header, Purpose
 from torchdec.network.lane import DirectLane, Lane, Scratch, cut
 from torchdec.network.links import Pending
@@ -67,9 +69,13 @@ class Channel:
         self._generators = {node: torch.Generator(like.device) for node in network.nodes}
         self._stale: list[Pending] = []
         self._unsent = False
+        self._failure: str | None = None
+        # Whether the two ends of an edge may hold different references, as after its loss.
+        self._torn = False
 
         width, cyclic = like.shape[1], self.topology.cyclic
-        error = try_out(self._compressor, self._cut(width)[0].stop, like).error
+        self._try_out = cache(partial(try_out, self._compressor, like=self._like))
+        error = self._try_out(self._cut(width)[0].stop).error
         if error > _NEARLY_LOSSLESS and not cyclic:
             raise ValueError(
                 f"{compressor} sends the distance from a reference that each edge keeps, which "
@@ -123,7 +129,10 @@ class Channel:
         if lane is self._lanes[0] and not isinstance(self._compressor, Cast):
             for node, generator in self._generators.items():
                 generator.manual_seed(_seeds.derive(self._network._seed, node, lane.round))
-        lane.pack(self.topology._graph(lane.round), pieces, self._generators)
+        try:
+            lane.pack(self.topology._graph(lane.round), pieces, self._generators)
+        except vetting.UnsoundError as error:
+            raise self._abort(vetting.blame_values(self._network.nodes[error.row])) from None
         self._post(lane)
 
     def _receive(self, lane: Lane, out: Tensor | None = None) -> Tensor:
@@ -135,9 +144,32 @@ class Channel:
         _finish(lane.pending)
         out = lane.result() if out is None else out
         graph = self.topology._graph(lane.round)
-        lane.unpack(graph, self._gain(graph), out)
+        peers = self._network._links.peers(graph)
+        try:
+            lane.unpack(graph, self._gain(graph), out)
+        except (RuntimeError, ValueError, IndexError):
+            self._blame(lane, peers)
+            raise
+        if peers and not vetting.is_finite(out):
+            self._blame(lane, peers)
         lane.round += 1
         return out
+
+    def _blame(self, lane: Lane, peers: list[int]) -> None:
+        """Raise if a peer's message is malformed."""
+        # The first comes last, since the result may have been summed up in its place.
+        for index, peer in reversed(list(enumerate(peers))):
+            if flaw := lane.flaw(index):
+                raise self._abort(vetting.blame_message(peer, self._network.nodes[0], flaw))
+
+    def _abort(self, cause: str) -> RuntimeError:
+        """The error that ends a round half-way. Only a checkpoint makes the channel whole again."""
+        self._failure = cause
+        return self._network._links.abort(cause)
+
+    def _check_whole(self) -> None:
+        if self._failure is not None:
+            raise RuntimeError(self._failure)
 
     def _drop_round(self) -> None:
         """End a round in flight, if there is one, and leave its result unused."""
@@ -146,15 +178,19 @@ class Channel:
                 self._receive(lane)
 
     def _describe(self) -> str:
-        size = sum(lane.message_bytes for lane in self._lanes)
-        return f"messages of {size} bytes and fidelity {self._fidelity:g}"
+        return f"messages of {self._round_bytes} bytes and fidelity {self._fidelity:g}"
+
+    def _moment(self) -> str:
+        """Words that are the same on ranks whose checkpoints belong together."""
+        sent = "sent" if self._in_flight() else "not sent"
+        return f"round {self.round} {sent}, in {self._describe()}"
 
     def _widen(self, width: int) -> None:
         self._drop_round()
         extra = (0, width - self._width)
-        self.memory = {name: F.pad(old, extra) for name, old in self.memory.items()}
         self._references = [F.pad(old, extra) for old in self._references]
         self._open(width, self.round)
+        self.memory = {name: F.pad(old, extra) for name, old in self.memory.items()}
 
     def _anchor(self, columns: slice, common: Tensor) -> None:
         """Start the references of some columns from values that all nodes hold."""
@@ -169,6 +205,7 @@ class Channel:
             "memory": {name: tensor.clone() for name, tensor in self.memory.items()},
             "references": [reference.clone() for reference in self._references],
             "sent": torch.cat(sent, dim=1) if self._in_flight() else None,
+            "torn": self._torn or not self._network._links.whole,
         }
 
     def _load_state_dict(self, state: dict[str, Any]) -> None:
@@ -178,7 +215,8 @@ class Channel:
         self.memory = {name: t.to(device, copy=True) for name, t in state["memory"].items()}
         self._references = [t.to(device, copy=True) for t in state["references"]]
         self._open(state["width"], state["round"])
-        self._unsent = state["sent"] is not None
+        self._unsent, self._failure = state["sent"] is not None, None
+        self._torn = state.get("torn", False)
         if self._unsent:
             parts = state["sent"].split([lane.message_bytes for lane in self._lanes], dim=1)
             for lane, part in zip(self._lanes, parts, strict=True):
@@ -192,7 +230,8 @@ class Channel:
     def _open(self, width: int, round: int) -> None:
         chunks = self._cut(width)
         lengths = {columns.stop - columns.start for columns in chunks}
-        trials = {n: try_out(self._compressor, n, self._like) for n in lengths}
+        trials = {n: self._try_out(n) for n in lengths}
+        self._try_out.cache_clear()
         if trials[max(lengths)].error > _NEARLY_LOSSLESS and not self._references:
             raise ValueError(
                 "the compressor was lossless on the first parameters, but is not on these. "
@@ -213,6 +252,7 @@ class Channel:
                 lane = DirectLane(*parts)
             lane.round = round
             self._lanes.append(lane)
+        self._round_bytes = sum(lane.message_bytes for lane in self._lanes)
 
     def _post(self, lane: Lane) -> None:
         network, graph = self._network, self.topology._graph(lane.round)
@@ -221,7 +261,7 @@ class Channel:
         if lane is self._lanes[0]:
             _finish(self._stale)
             self.topology._watch(lane.round)
-            header = Header(Purpose.ROUND, self._id, lane.round)
+            header = Header(Purpose.ROUND, self._id, lane.round, self._round_bytes)
             lane.pending.append(network._links.greet(header, peers))
             network.stats.rounds += 1
             size += HEADER_BYTES
@@ -230,6 +270,6 @@ class Channel:
 
 
 def _finish(pending: list[Pending]) -> None:
-    for item in pending:
-        item.wait()
+    for wait in pending:
+        wait()
     pending.clear()

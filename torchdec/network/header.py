@@ -1,13 +1,10 @@
-"""The eight bytes that open every exchange, and show that both ends are doing the same thing."""
+"""The twelve bytes that open every exchange, and show that both ends are doing the same thing."""
 
 import struct
 from enum import IntEnum
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
-_FORMAT = struct.Struct("<HBBI")
+_FORMAT = struct.Struct("<HHII")
 HEADER_BYTES = _FORMAT.size
 
 
@@ -15,29 +12,31 @@ class Purpose(IntEnum):
     ROUND = 0
     HANDSHAKE = 1
     AVERAGE = 2
+    SAVE = 3
 
 
 class Header(NamedTuple):
-    """What a node is about to send. A `status` other than 0 is reserved."""
+    """What a node is about to send. `length` is the bytes of a round's messages to one peer."""
 
-    purpose: Purpose
+    purpose: int
     channel: int = 0
     round: int = 0
-    status: int = 0
+    length: int = 0
 
-    def pack(self) -> Tensor:
-        data = _FORMAT.pack(self.channel % 2**16, self.purpose, self.status, self.round % 2**32)
-        return torch.frombuffer(bytearray(data), dtype=torch.uint8)
+    def pack(self) -> bytes:
+        wrapped = self.channel % 2**16, self.round % 2**32, self.length % 2**32
+        return _FORMAT.pack(self.purpose, *wrapped)
 
+    @classmethod
+    def unpack(cls, data: bytes) -> "Header":
+        return cls(*_FORMAT.unpack(data))
 
-def describe(packed: Tensor) -> str:
-    """What the sender of a header is doing, in words that follow "rank 2 is"."""
-    channel, purpose, status, round = _FORMAT.unpack(bytes(packed.tolist()))
-    activities = {
-        Purpose.ROUND: f"in round {round} of optimizer {channel}",
-        Purpose.HANDSHAKE: "making an optimizer, adding parameters or resuming from a checkpoint",
-        Purpose.AVERAGE: "in averaged()",
-    }
-    if status or purpose not in activities:
-        return f"sending the unknown header {bytes(packed.tolist()).hex()}"
-    return activities[purpose]
+    def describe(self) -> str:
+        """What the sender is doing, in words that follow "rank 2 is"."""
+        activities: dict[int, str] = {
+            Purpose.ROUND: f"in round {self.round} of optimizer {self.channel}",
+            Purpose.HANDSHAKE: "making an optimizer, adding parameters or resuming a checkpoint",
+            Purpose.AVERAGE: "in averaged()",
+            Purpose.SAVE: "saving or restoring the job",
+        }
+        return activities.get(self.purpose, f"sending the unknown header {self.pack().hex()}")

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdec.compression import Cast
 from torchdec.compression.protocol import Buffered
 from torchdec.network.links import Links, Pending, Swap
+from torchdec.network.vetting import UnsoundError, is_finite, unsound_row
 from torchdec.topology import Graph
 
 # 2 MB of float32. Smaller chunks cost more in overhead than they gain in overlap. A checkpoint
@@ -89,15 +90,30 @@ class Lane(ABC):
             self._make_inbox(len(peers))
         return [Swap(peer, *pair) for peer, pair in zip(peers, self._pairs, strict=False)]
 
+    def flaw(self, peer_index: int) -> str | None:
+        """What is wrong with the message from a peer, if anything."""
+        try:
+            value = self._decode(self._inbox[peer_index : peer_index + 1], self.space("theirs", 1))
+        except (RuntimeError, ValueError, IndexError) as error:
+            return str(error)
+        return None if is_finite(value) else "a norm or an entry is not finite."
+
     @abstractmethod
     def pack(
         self, graph: Graph, pieces: list[Tensor], generators: Mapping[int, torch.Generator]
     ) -> None:
-        """Fill the outbox from the local nodes' values, which are `pieces` side by side."""
+        """Fill the outbox from the local nodes' values, which are `pieces` side by side.
+
+        Raises `UnsoundError` if they are not finite.
+        """
 
     @abstractmethod
     def unpack(self, graph: Graph, gain: float, out: Tensor) -> None:
         """Write `gain · (W − I)x` to `out`, from the messages sent and received."""
+
+    @abstractmethod
+    def _decode(self, box: Tensor, out: Tensor) -> Tensor:
+        """Write the values of the messages in a box to `out`."""
 
     @abstractmethod
     def _outbox_shape(self, compressed_bytes: int) -> tuple[int, int]: ...
@@ -143,9 +159,9 @@ class DirectLane(Lane):
     ) -> None:
         message = self._typed(self.outbox)
         if type(self._compressor) is Cast:
-            join(pieces, message)
+            _vet(join(pieces, message))
         else:
-            x = join(pieces, self.space("own"))
+            x = _vet(join(pieces, self.space("own")))
             message.copy_(self._compress(x, list(generators.values())))
 
     def unpack(self, graph: Graph, gain: float, out: Tensor) -> None:
@@ -156,9 +172,10 @@ class DirectLane(Lane):
         self._links.difference(graph, gain, own, theirs, out, spare)
 
     def _value(self, box: Tensor, space: str) -> Tensor:
-        if self._lossless:
-            return box.view(self._dtype)
-        return self._compressor._decode_into(self._typed(box), self.space(space))
+        return box.view(self._dtype) if self._lossless else self._decode(box, self.space(space))
+
+    def _decode(self, box: Tensor, out: Tensor) -> Tensor:
+        return self._compressor._decode_into(self._typed(box), out)
 
     def _outbox_shape(self, compressed_bytes: int) -> tuple[int, int]:
         return self._rows, compressed_bytes
@@ -168,6 +185,12 @@ class DirectLane(Lane):
 
     def _typed(self, box: Tensor) -> Tensor:
         return box.view(self._dtype).view(len(box), *self._shape)
+
+
+def _vet(x: Tensor) -> Tensor:
+    if (row := unsound_row(x)) is not None:
+        raise UnsoundError(row)
+    return x
 
 
 def join(pieces: list[Tensor], out: Tensor) -> Tensor:

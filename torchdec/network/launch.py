@@ -1,28 +1,27 @@
 """Joining a job as one of its nodes."""
 
 import atexit
-import json
 import os
 import secrets
 import sys
+import threading
 import weakref
-from datetime import timedelta
 from functools import partial
-from typing import Any
 
 import torch
 import torch.distributed as dist
 
 from torchdec import _checks
+from torchdec.network.gloo import GlooTransport
+from torchdec.network.group import all_gather, default_group, place
 from torchdec.network.handshake import agree
 from torchdec.network.links import Links, LocalLinks
+from torchdec.network.nccl import NcclTransport
 from torchdec.network.network import Network
 from torchdec.network.process import ProcessLinks
-from torchdec.network.transport import GlooTransport, NcclTransport, Transport
+from torchdec.network.reach import Reach
+from torchdec.network.transport import Transport
 from torchdec.topology import Topology, TopologyLike
-
-# The fixed length in which a rank's description of its network travels.
-_RECORD_BYTES = 512
 
 
 def connect(
@@ -46,8 +45,10 @@ def connect(
         backend: `"gloo"` or `"nccl"`. By default NCCL for a CUDA device, if the group has it.
         device: By default the local rank's GPU if each local rank can have one, else the CPU.
         group: A process group to use in place of the default one. Its ranks are the nodes.
-        timeout: The seconds to wait for a peer before raising an error that names it.
-        on_failure: `"raise"`: a lost peer is an error.
+        timeout: The seconds of silence after which a peer counts as lost. It must exceed the
+            longest time that a rank spends on its own while others wait, such as an evaluation.
+        on_failure: With `"raise"`, a lost peer is an error that names it. With `"continue"`, which
+            needs gloo, its neighbours log the loss, keep that edge's weight, and train on.
         seed: Seeds the compressors' draws.
 
     Example:
@@ -58,21 +59,28 @@ def connect(
     timeout = _checks.positive("timeout", timeout)
     if backend not in (None, "gloo", "nccl"):
         raise ValueError(f'backend must be "gloo" or "nccl", but is {backend!r}.')
-    if on_failure != "raise":
-        raise ValueError(f'on_failure must be "raise", but is {on_failure!r}.')
+    if on_failure not in ("raise", "continue"):
+        raise ValueError(f'on_failure must be "raise" or "continue", but is {on_failure!r}.')
+    tolerant = on_failure == "continue"
+    if tolerant and backend == "nccl":
+        raise ValueError(
+            'NCCL cannot outlive a lost peer. Use backend="gloo" with on_failure="continue".'
+        )
     device = _choose_device(device, backend)
-    rank, size = _place(group)
+    rank, size = place(group)
     topology = Topology(topology, size)
     if device.type == "cuda":
         torch.cuda.set_device(device)
+    make = partial(Network, topology, rank=rank, device=device, seed=seed, tolerant=tolerant)
     if size == 1:
-        return Network(topology, LocalLinks(), rank=0, device=device, seed=seed)
+        return make(LocalLinks(topology))
 
+    backend = "gloo" if tolerant else backend
     if group is None:
-        group = _default_group(backend, device, timeout)
-    transport = _open_transport(group, topology, backend, device, timeout, seed)
-    links = ProcessLinks(transport, topology._tree)
-    network = Network(topology, links, rank=rank, device=device, seed=seed)
+        group = default_group(backend, device, timeout)
+    transport = _open_transport(group, topology, backend, device, timeout, seed, tolerant)
+    links = ProcessLinks(transport, topology)
+    network = make(links)
     # Exit handlers run last to first, so this one runs before the default group is destroyed.
     finalizer = weakref.finalize(network, _close, links, os.getpid())
     atexit.register(finalizer)
@@ -109,33 +117,6 @@ def _choose_backend(backend: str | None, device: torch.device, config: str) -> s
     return backend or ("nccl" if device.type == "cuda" and "cuda:nccl" in config else "gloo")
 
 
-def _place(group: dist.ProcessGroup | None) -> tuple[int, int]:
-    """This process's rank, and the job's size."""
-    if group is not None or dist.is_initialized():
-        if dist.get_rank(group) < 0:
-            raise ValueError("this rank is not in the group that it passed to connect().")
-        return dist.get_rank(group), dist.get_world_size(group)
-    rank, size = os.environ.get("RANK"), os.environ.get("WORLD_SIZE")
-    if rank is None and size in (None, "1"):
-        return 0, 1
-    if not (rank and size and rank.isdigit() and size.isdigit() and int(rank) < int(size)):
-        raise ValueError(
-            f"RANK={rank} and WORLD_SIZE={size} do not describe a rank of a job. "
-            "Set both, with 0 ≤ RANK < WORLD_SIZE, or neither to train alone."
-        )
-    return int(rank), int(size)
-
-
-def _default_group(backend: str | None, device: torch.device, timeout: float) -> dist.ProcessGroup:
-    if not dist.is_initialized():
-        nccl = device.type == "cuda" and backend != "gloo" and dist.is_nccl_available()
-        # NCCL's watchdog aborts the process, so it must come after the error that names the peer.
-        limit = timedelta(seconds=3 * timeout if nccl else timeout)
-        dist.init_process_group("cpu:gloo,cuda:nccl" if nccl else "gloo", timeout=limit)
-        atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
-    return dist.distributed_c10d._get_default_group()
-
-
 def _open_transport(
     group: dist.ProcessGroup,
     topology: Topology,
@@ -143,6 +124,7 @@ def _open_transport(
     device: torch.device,
     timeout: float,
     seed: int,
+    tolerant: bool,
 ) -> Transport:
     """Compare the ranks' networks and connect them: the only use of the group's collectives."""
     config = dist.get_backend_config(group)
@@ -150,40 +132,31 @@ def _open_transport(
     on_cpu = "cpu:" in config
     if not on_cpu and device.type != "cuda":
         device = _choose_device("cuda", None)
-    gather = partial(_all_gather, group, torch.device("cpu") if on_cpu else device, timeout)
+    gather = partial(all_gather, group, torch.device("cpu") if on_cpu else device, timeout)
     setup = {"their graph": topology._describe(), "their backend": backend, "their seed": str(seed)}
+    setup["on_failure"] = "continue" if tolerant else "raise"
     # A store can outlive a job, as torchrun's does on a restart, so this job's keys get a name.
     job = agree(gather, setup, secrets.token_hex(8))[0]
     if backend == "nccl":
         # NCCL's first operation on a group needs all ranks; a round involves only some.
-        _all_gather(group, device, timeout, None)
+        all_gather(group, device, timeout, None)
         return NcclTransport(group, device, timeout)
     store = dist.PrefixStore(f"torchdec/{job}", group.get_group_store())
     rank = group.rank()
-    transport = GlooTransport(store, rank, topology._possible_neighbours(rank), timeout)
+    reach = Reach(rank, topology) if tolerant else None
+    transport = GlooTransport(store, rank, topology._possible_neighbours(rank), timeout, reach)
     # Rank 0 may hold the store, so it must not leave before all edges are made.
     gather(None)
     return transport
 
 
-def _all_gather(
-    group: dist.ProcessGroup, device: torch.device, timeout: float, value: Any
-) -> list[Any]:
-    record = json.dumps(value).encode().ljust(_RECORD_BYTES)
-    ours = torch.frombuffer(bytearray(record), dtype=torch.uint8).to(device)
-    records = [torch.empty_like(ours) for _ in range(group.size())]
-    try:
-        work = dist.all_gather(records, ours, group=group, async_op=True)
-        work.wait(timedelta(seconds=timeout))
-    except RuntimeError as error:
-        causes = f"one did not call it within {timeout:g} s, or failed and says why in its output"
-        if device.type == "cuda":
-            causes += ", or two share a GPU; call connect() first, then model.to(network.device)"
-        raise RuntimeError(f"the ranks could not meet in connect(): {causes}.") from error
-    return [json.loads(bytes(other.tolist())) for other in records]
-
-
 def _close(links: Links, pid: int) -> None:
     """Close a network that is no longer used, unless this is a forked child of its process."""
-    if os.getpid() == pid:
-        links.close(patient=not hasattr(sys, "last_value"))
+    if os.getpid() != pid:
+        return
+    close = partial(links.close, patient=not hasattr(sys, "last_value"))
+    if threading.current_thread() is threading.main_thread():
+        close()
+    else:
+        # The garbage collector may have run in one of the threads that closing waits for.
+        threading.Thread(target=close).start()

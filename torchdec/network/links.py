@@ -1,18 +1,17 @@
 """What differs between processes and the simulator: how a node reaches its neighbours."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from torchdec.network.header import Header
-from torchdec.topology import Graph
+from torchdec.network.header import HEADER_BYTES, Header, Purpose
+from torchdec.topology import Graph, Topology
 
-
-class Pending(Protocol):
-    def wait(self) -> None: ...
+# Waits for something that was posted. It is called once.
+Pending: TypeAlias = Callable[[], None]
 
 
 class Swap(NamedTuple):
@@ -45,6 +44,20 @@ class Links(ABC):
     def __init__(self) -> None:
         self._arcs: dict[Graph, Arcs] = {}
 
+    @property
+    def reachable(self) -> list[int] | None:
+        """Once any edge has been lost, the nodes that can still be reached."""
+        return None
+
+    @property
+    def whole(self) -> bool:
+        """Whether no exchange has ever been left half done."""
+        return True
+
+    @abstractmethod
+    def messages(self, graph: Graph) -> int:
+        """How many messages the local nodes send in a round on this graph."""
+
     @abstractmethod
     def peers(self, graph: Graph) -> list[int]:
         """The neighbours that live in other processes."""
@@ -64,7 +77,10 @@ class Links(ABC):
 
     @abstractmethod
     def swap(self, channel: int, swaps: Sequence[Swap]) -> Pending:
-        """Start a channel's messages, all in one batch."""
+        """Start a channel's messages, all in one batch.
+
+        A lost peer seems to echo what it was sent, so its edge's weight goes to this node.
+        """
 
     @abstractmethod
     def difference(
@@ -82,29 +98,42 @@ class Links(ABC):
         """
 
     @abstractmethod
-    def gather(self, value: Any) -> list[Any]:
-        """Every process's JSON `value`, in order of rank."""
+    def gather(self, value: Any, purpose: Purpose = Purpose.HANDSHAKE) -> dict[int, Any]:
+        """The JSON `value` of each process within reach, in order of rank."""
 
     @abstractmethod
     def broadcast(self, tensors: Sequence[Tensor]) -> None:
         """Overwrite every row with node 0's."""
 
     @abstractmethod
-    def average(self, tensors: Sequence[Tensor]) -> None:
-        """Overwrite every row with the mean of all nodes' rows, the same to the bit on each."""
+    def average(self, tensors: Sequence[Tensor]) -> int:
+        """Overwrite every row with the mean of all nodes' rows, the same to the bit on each.
+
+        Returns the bytes that the local nodes sent.
+        """
+
+    def abort(self, cause: str) -> RuntimeError:
+        """Tell the other processes that this one has failed, and return its error."""
+        return RuntimeError(cause)
 
     @abstractmethod
     def close(self, patient: bool) -> None:
         """Let go of the connections, waiting long or briefly for what is in flight."""
 
 
-class _Done:
-    def wait(self) -> None:
-        """Nothing was posted."""
+def _done() -> None:
+    """Nothing was posted."""
 
 
 class LocalLinks(Links):
     """All nodes are rows of the same tensors, so nothing has to travel."""
+
+    def __init__(self, topology: Topology) -> None:
+        super().__init__()
+        self._topology = topology
+
+    def messages(self, graph: Graph) -> int:
+        return 2 * len(graph.edges)
 
     def peers(self, graph: Graph) -> list[int]:
         return []
@@ -118,10 +147,10 @@ class LocalLinks(Links):
         return Arcs(tails.tolist(), tails, weights[:, None], (tails < heads)[:, None], reverse)
 
     def greet(self, header: Header, peers: Sequence[int]) -> Pending:
-        return _Done()
+        return _done
 
     def swap(self, channel: int, swaps: Sequence[Swap]) -> Pending:
-        return _Done()
+        return _done
 
     def difference(
         self,
@@ -134,16 +163,18 @@ class LocalLinks(Links):
     ) -> None:
         graph.difference(own, out, gain)
 
-    def gather(self, value: Any) -> list[Any]:
-        return [value]
+    def gather(self, value: Any, purpose: Purpose = Purpose.HANDSHAKE) -> dict[int, Any]:
+        return {0: value}
 
     def broadcast(self, tensors: Sequence[Tensor]) -> None:
         for tensor in tensors:
             tensor[1:] = tensor[:1]
 
-    def average(self, tensors: Sequence[Tensor]) -> None:
+    def average(self, tensors: Sequence[Tensor]) -> int:
         for tensor in tensors:
             tensor.copy_(tensor.mean(dim=0, dtype=torch.float64))
+        headers, copies = map(self.messages, (self._topology._union, self._topology._tree))
+        return headers * HEADER_BYTES + copies * sum(t[0].nbytes for t in tensors)
 
     def close(self, patient: bool) -> None:
         """There is nothing to let go of."""

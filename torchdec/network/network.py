@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from torchdec import _checks
-from torchdec.network.header import HEADER_BYTES
 from torchdec.network.links import Links, LocalLinks
 from torchdec.network.replicate import Replicated
 from torchdec.topology import Graph, Topology, TopologyLike
@@ -57,6 +56,7 @@ class Network:
         rank: int | None,
         device: torch.device,
         seed: int,
+        tolerant: bool = False,
     ) -> None:
         self.topology = topology
         self.size = topology.size
@@ -65,8 +65,18 @@ class Network:
         self.stats = Stats()
         self._links = links
         self._simulated = rank is None
+        self._tolerant = tolerant
         self._seed = _checks.whole("seed", seed, minimum=0)
         self._channel_ids = itertools.count()
+
+    @property
+    def reachable(self) -> list[int]:
+        """The nodes that this one can reach, itself included.
+
+        That is all of them, unless `on_failure="continue"` has let some go. Inside `averaged()`,
+        all of these nodes have the same list, so its first can do what rank 0 would.
+        """
+        return self._links.reachable or list(range(self.size))
 
     def replicate(self, model: nn.Module) -> nn.Module:
         """The model for the local nodes.
@@ -100,13 +110,11 @@ class Network:
 
     def _count(self, graph: Graph, size: int) -> None:
         """Record that each local node sent `size` bytes to each of its neighbours."""
-        messages = 2 * len(graph.edges) if self._simulated else graph.degrees[self.nodes[0]]
-        self.stats.bytes_sent += int(messages) * size
+        self.stats.bytes_sent += self._links.messages(graph) * size
 
     def _average(self, tensors: Sequence[Tensor]) -> None:
         """Overwrite contiguous `[k, n]` tensors with their mean over all nodes."""
-        self._links.average(tensors)
-        self._count(self.topology._tree, HEADER_BYTES + sum(t[0].nbytes for t in tensors))
+        self.stats.bytes_sent += self._links.average(tensors)
 
 
 def simulate(topology: TopologyLike, nodes: int | None = None, *, seed: int = 0) -> Network:
@@ -124,5 +132,5 @@ def simulate(topology: TopologyLike, nodes: int | None = None, *, seed: int = 0)
         >>> simulate("one-peer", nodes=8).topology.period
         3
     """
-    device = torch.get_default_device()
-    return Network(Topology(topology, nodes), LocalLinks(), rank=None, device=device, seed=seed)
+    topology, device = Topology(topology, nodes), torch.get_default_device()
+    return Network(topology, LocalLinks(topology), rank=None, device=device, seed=seed)

@@ -10,6 +10,7 @@ from torchdec.compression import bits
 from torchdec.compression.protocol import Buffered, Scattered
 from torchdec.network.lane import Lane, Scratch, join
 from torchdec.network.links import Arcs, Links
+from torchdec.network.vetting import UnsoundError, unsound_row
 from torchdec.topology import Graph
 
 _SCALE_BYTES = 4
@@ -56,7 +57,8 @@ class RelativeLane(Lane):
             join(pieces, v)
         else:
             torch.index_select(join(pieces, self.space("result")), 0, arcs.rows.to(v.device), out=v)
-        v.sub_(reference)
+        if (arc := unsound_row(v.sub_(reference))) is not None:
+            raise UnsoundError(int(arcs.rows[arc]))
         scale = _normalise(v) if self._dtype == torch.float16 else v.new_ones(count, 1)
         message = self._compress(v, [generators[node] for node in arcs.tails])
         if self._rescale:
@@ -80,6 +82,9 @@ class RelativeLane(Lane):
     @abstractmethod
     def _combine(self, arcs: Arcs, weights: Tensor, out: Tensor) -> None:
         """Move the references, the same to the bit at both ends, and sum the flows into `out`."""
+
+    def _decode(self, box: Tensor, out: Tensor) -> Tensor:
+        return self._compressor._decode_scaled(*self._open(box), out)
 
     def _outbox_shape(self, compressed_bytes: int) -> tuple[int, int]:
         return max(map(len, self._references)), compressed_bytes + _SCALE_BYTES
@@ -107,11 +112,11 @@ class DenseLane(RelativeLane):
         return _dot(q, v), _dot(q, q)
 
     def _combine(self, arcs: Arcs, weights: Tensor, out: Tensor) -> None:
-        count, decode = len(weights), self._compressor._decode_scaled
-        own = decode(*self._open(self.outbox[:count]), self.space("own", count))
+        count = len(weights)
+        own = self._decode(self.outbox[:count], self.space("own", count))
         theirs = self.space("theirs", count)
         if arcs.reverse is None:
-            decode(*self._open(self._inbox[:count]), theirs)
+            self._decode(self._inbox[:count], theirs)
         else:
             torch.index_select(own, 0, arcs.reverse.to(own.device), out=theirs)
         if count == 1:
@@ -147,7 +152,7 @@ class ScatteredLane(RelativeLane):
         own, self._sent = own * scale, None
         if arcs.reverse is None:
             message, scale = self._open(self._inbox[:count])
-            others, theirs = self._compressor._entries(message, *form)
+            others, theirs = self._compressor._checked_entries(message, *form)
             theirs = theirs * scale
         else:
             others, theirs = mine[arcs.reverse], own[arcs.reverse]

@@ -1,5 +1,6 @@
 """The optimizers."""
 
 from torchdec.optim.stm import DecentralizedSTM
+from torchdec.optim.wrapper import Decentralized
 
-__all__ = ["DecentralizedSTM"]
+__all__ = ["Decentralized", "DecentralizedSTM"]

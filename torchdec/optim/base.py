@@ -12,9 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from torchdec.consensus.plan import Plan, describe_hook
-from torchdec.network import Network, connect
+from torchdec.network import Network, connect, vetting
 from torchdec.network.handshake import agree
 from torchdec.optim import checkpoint, tensors
+from torchdec.optim.scaling import unscaled
 from torchdec.optim.workspace import Entry, Workspace
 from torchdec.topology import TopologyLike
 
@@ -22,6 +23,8 @@ Params: TypeAlias = (
     nn.Module | Iterable[Tensor] | Iterable[tuple[str, Tensor]] | Iterable[dict[str, Any]]
 )
 NetworkLike: TypeAlias = "Network | TopologyLike"
+
+_TORCH_KEYS = ("state", "param_groups")
 
 
 class DecentralizedOptimizer(torch.optim.Optimizer):
@@ -37,6 +40,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     # Settings of a parameter group that are code, and so stay out of checkpoints.
     _CODE_SETTINGS: tuple[str, ...] = ()
+
+    # Tells GradScaler to call step() also after an overflow, since the neighbours wait for it.
+    _step_supports_amp_scaling = True
 
     network: Network
     _space: Workspace
@@ -76,19 +82,29 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         """What the ranks must have in common, apart from their hooks and tensors."""
         return {}
 
+    def _append_group(self, group: dict[str, Any]) -> None:
+        super().add_param_group(group)
+
+    def _torch_state(self) -> dict[str, Any]:
+        return super().state_dict()
+
+    def _load_torch_state(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(copy.deepcopy({key: state_dict[key] for key in _TORCH_KEYS}))
+
     @overload
     def step(self, closure: None = None) -> None: ...
     @overload
     def step(self, closure: Callable[[], Any]) -> Any: ...
+    @torch._disable_dynamo
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return the closure's loss if there is one. Every node calls it."""
         self._check_outside("step()")
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        with torch.no_grad():
+        self._space.channel._check_whole()
+        with torch.no_grad(), unscaled(self):
             if self._resumed:
-                agree(self.network._links.gather, {"their checkpoint": f"step {self.steps}"})
-                self._resumed = False
+                self._rejoin()
             if thawed := self._unplaced():
                 self._admit(thawed, [param for param, _, _ in thawed])
             self._space.layout.pull()
@@ -119,7 +135,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         """Add parameters. Every node calls it at the same step, and gets node 0's values."""
         self._check_outside("add_param_group()")
         self._check_group(self.defaults | param_group)
-        super().add_param_group(param_group)
+        self._append_group(param_group)
         if not self._joined:
             return
         try:
@@ -131,7 +147,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """A copy of the local nodes' state, for `torch.save`. It does not communicate."""
         self._check_outside("the optimizer's state_dict()")
-        state = super().state_dict()
+        state = self._torch_state()
         for group in state["param_groups"]:
             for key in self._CODE_SETTINGS:
                 del group[key]
@@ -144,15 +160,17 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         self._check_outside("load_state_dict()")
         saved = checkpoint.check_fit(state_dict, self.network.nodes, self._identity())
         code = [{key: group[key] for key in self._CODE_SETTINGS} for group in self.param_groups]
-        super().load_state_dict(state_dict)
+        self._load_torch_state(state_dict)
         for group, settings in zip(self.param_groups, code, strict=True):
             group.update(settings)
         entries = self._entries()
         self._space.load_state_dict(saved, entries)
         # torch has cast the per-parameter state to each parameter's dtype, which may be bf16.
-        like = self._space.layout.like
         for index, values in state_dict["state"].items():
-            self.state[entries[index][0]] = {k: v.to(like, copy=True) for k, v in values.items()}
+            loaded = self.state[entries[index][0]]
+            for key, value in values.items():
+                if isinstance(value, Tensor) and value.dtype != loaded[key].dtype:
+                    loaded[key] = value.to(loaded[key].device, copy=True)
         self.steps = saved["steps"]
         self._resumed = True
 
@@ -214,6 +232,18 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             columns = slice(first_column, layout.width)
             channel._anchor(columns, layout.read(columns))
 
+    def _rejoin(self) -> None:
+        """Make sure that all ranks resume from the same moment of one run."""
+        channel = self._space.channel
+        moment = {"their checkpoint": f"step {self.steps}", "their exchange": channel._moment()}
+        if any(agree(self.network._links.gather, moment, channel._torn)) and channel._references:
+            # The ends of an edge that was lost have moved its reference apart.
+            channel._drop_round()
+            self._space.layout.pull()
+            self.network._average([mean := self._space.layout.read()])
+            channel._anchor(slice(None), mean)
+        self._resumed = channel._torn = False
+
     def _reanchor(self) -> None:
         """If all nodes loaded the same weights after the handshake, compress relative to those.
 
@@ -221,7 +251,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         """
         x = self._space.layout.read()
         digests = [hashlib.sha256(row.numpy()).hexdigest() for row in x.cpu()]
-        if len({digest for part in self.network._links.gather(digests) for digest in part}) == 1:
+        if len(set().union(*self.network._links.gather(digests).values())) == 1:
             self._space.channel._anchor(slice(None), x)
 
     def _entries(self) -> list[Entry]:
@@ -256,6 +286,10 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
                 "only borrowed. Call it after the `with` block."
             )
 
+    def _vet(self, answer: Tensor) -> None:
+        if self.network.size > 1 and (row := vetting.unsound_row(answer)) is not None:
+            raise self.network._links.abort(vetting.blame_values(self.network.nodes[row]))
+
     @contextmanager
     def _showing(self, mean: bool) -> Iterator[None]:
         layout, outer = self._space.layout, self._shown
@@ -266,6 +300,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
                 own = self._answer() if outer is None else outer
                 shown = own.clone() if mean else own
                 if mean:
+                    self._vet(shown)
                     tensors.average(shown, self._buffers(), self.network)
                 layout.show(shown)
             self._shown = own

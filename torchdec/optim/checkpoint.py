@@ -4,10 +4,18 @@ from typing import Any
 
 FORMAT = 1
 
-_FROM_THE_MEAN = (
+FROM_THE_MEAN = (
     "To go on in another set-up, save the model inside `with optimizer.averaged():`, load that "
     "on every rank, and make a new optimizer."
 )
+
+
+def check_format(version: int) -> None:
+    if version > FORMAT:
+        raise ValueError(
+            f"the checkpoint has format {version}, and this torchdec reads up to {FORMAT}. "
+            "Upgrade torchdec."
+        )
 
 
 def check_fit(state_dict: Any, nodes: list[int], identity: dict[str, Any]) -> dict[str, Any]:
@@ -18,22 +26,18 @@ def check_fit(state_dict: Any, nodes: list[int], identity: dict[str, Any]) -> di
             "this is not the state_dict() of a torchdec optimizer. To go on from another "
             "optimizer's run, load the model's weights alone."
         )
-    if saved["format"] > FORMAT:
-        raise ValueError(
-            f"the checkpoint has format {saved['format']}, and this torchdec reads up to {FORMAT}. "
-            "Upgrade torchdec."
-        )
+    check_format(saved["format"])
     for key, value in saved["identity"].items():
         if value != identity[key]:
             theirs, ours = _first_difference(value, identity[key])
             raise ValueError(
                 f"the checkpoint differs in its {key}: it has {theirs}, but this optimizer has "
-                f"{ours}. {_FROM_THE_MEAN}"
+                f"{ours}. {FROM_THE_MEAN}"
             )
     if saved["nodes"] != nodes:
         raise ValueError(
             f"the checkpoint belongs to {_name(saved['nodes'])}, but this is {_name(nodes)}. Each "
-            f"node has its own state, so each rank must save and load its own. {_FROM_THE_MEAN}"
+            f"node has its own state, so each rank must save and load its own. {FROM_THE_MEAN}"
         )
     return saved
 

@@ -1,19 +1,42 @@
 """Mixing with neighbours after a local step with momentum."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchdec import _checks
 from torchdec.consensus.plan import Plan
 from torchdec.optim.nesterov import nesterov
+from torchdec.optim.proximal import apply_prox
 from torchdec.optim.workspace import Workspace
+from torchdec.prox import Prox
 
 # c fades as β to this power. Outlasting SGD's momentum lets it cancel more of the steady pull of
 # a node's own data, and leaves the range of stable rates as it is.
 _FADING_POWER = 0.4
 # A sparse compressor's noise builds up in c, so c must then fade at least this fast.
 _SPARSE_FADING = 0.96
+
+
+class Pace(NamedTuple):
+    """What mixing needs to know of a parameter group's local step.
+
+    Attributes:
+        beta: Its momentum.
+        stride: How far a steady gradient of 1 moves it. A prox and a penalty must match that.
+    """
+
+    beta: float
+    stride: float
+    prox: Prox | None
+
+    @classmethod
+    def of_momentum(cls, beta: float, lr: float, prox: Prox | None) -> "Pace":
+        if _checks.non_negative("momentum", beta) >= 1:
+            raise ValueError(f"momentum must be below 1, but is {beta}.")
+        return cls(beta, lr / (1 - beta), prox)
 
 
 class Mixer:
@@ -28,8 +51,21 @@ class Mixer:
     the link stays busy, the chunk stays in cache, and nothing is allocated.
     """
 
-    def __init__(self, space: Workspace, plan: Plan, overlap: bool) -> None:
-        self._space, self._plan, self._overlap = space, plan, overlap
+    _space: Workspace
+
+    def __init__(self, plan: Plan, overlap: bool, local_steps: int) -> None:
+        self._plan, self._local_steps = plan, _checks.whole("local_steps", local_steps)
+        # A reply that is several steps old would push the nodes apart.
+        self._overlap = bool(overlap) and plan.single_round and local_steps == 1
+
+    def settings(self, paces: Sequence[Pace]) -> dict[str, str]:
+        """What the ranks must have in common for mixing to keep their mean."""
+        return {
+            "local_steps": str(self._local_steps),
+            "overlap": str(self._overlap),
+            "momentum": str([pace.beta for pace in paces]),
+            "lr / (1 − momentum)": str([f"{p.stride:g}" for p in paces if self._plan.penalised]),
+        }
 
     @property
     def _rho(self) -> float:
@@ -38,32 +74,32 @@ class Mixer:
         rho = min(1 / 2, 1.2 / period) if self._overlap else min(3 / 4, 1.3 / period)
         return 0.75 * channel._fidelity * rho if channel._sparse else rho
 
-    def step(
-        self, betas: Sequence[float], lrs: Sequence[float], finish: Callable[[], None] | None
-    ) -> None:
-        """Mix once, given each group's settings. `finish` has the last word on the parameters."""
-        layout, channel = self._space.layout, self._space.channel
+    def step(self, space: Workspace, number: int, paces: Sequence[Pace]) -> None:
+        """Follow the local step of that number, counted from 0. A prox has the last word."""
+        self._space = space
+        layout, channel = space.layout, space.channel
         slowest = _SPARSE_FADING if channel._sparse else 1.0
-        alphas = [min(beta**_FADING_POWER, slowest) for beta in betas]
-        alone = channel.topology.size == 1
-        ahead = self._overlap and not alone
-        if ahead:
+        alphas = [min(pace.beta**_FADING_POWER, slowest) for pace in paces]
+        proxes = [pace.prox for pace in paces]
+        proximal = any(prox is not None for prox in proxes)
+        due = channel.topology.size > 1 and (number + 1) % self._local_steps == 0
+        if due and self._overlap:
             arriving = channel._in_flight()
             for lane in channel._lanes:
                 if arriving:
                     self._catch_up(channel._receive(lane), alphas, lane.columns)
-                if finish is None:
+                if not proximal:
                     channel._send(lane, layout.pieces(lane.columns))
-        elif not alone:
+        elif due:
             # A penalty's step: what a steady gradient moves, over what c makes of a steady d.
             steps = [
-                lr / (1 - beta) / (1 + self._rho * alpha**2 / (1 - alpha))
-                for lr, beta, alpha in zip(lrs, betas, alphas, strict=True)
+                self._local_steps * pace.stride / (1 + self._rho * alpha**2 / (1 - alpha))
+                for pace, alpha in zip(paces, alphas, strict=True)
             ]
             self._mix_now(alphas, steps)
-        if finish is not None:
-            finish()
-            for lane in channel._lanes if ahead else ():
+        if proximal:
+            layout.write(apply_prox(layout.read(), layout, proxes, [p.stride for p in paces]))
+            for lane in channel._lanes if due and self._overlap else ():
                 channel._send(lane, layout.pieces(lane.columns))
 
     def _mix_now(self, alphas: Sequence[float], steps: Sequence[float]) -> None:

@@ -14,8 +14,7 @@ from torchdec.consensus.plan import Plan, check_hook, describe_hook
 from torchdec.network import Network
 from torchdec.optim import nesterov, triangles
 from torchdec.optim.base import DecentralizedOptimizer, NetworkLike, Params
-from torchdec.optim.mixing import Mixer
-from torchdec.optim.proximal import apply_prox
+from torchdec.optim.mixing import Mixer, Pace
 from torchdec.prox import Prox
 
 Constant: TypeAlias = float | Sequence[float] | Tensor
@@ -115,23 +114,19 @@ class DecentralizedSTM(DecentralizedOptimizer):
             raise ValueError("mu goes with L. With lr, leave it out, and use weight_decay.")
         if L is not None and momentum != _DEFAULT_MOMENTUM:
             raise ValueError("momentum goes with lr. With L, the method sets its own.")
-        self._local_steps = _checks.whole("local_steps", local_steps)
-        if L is not None and local_steps > 1:
+        if L is not None and _checks.whole("local_steps", local_steps) > 1:
             raise ValueError(
                 "local_steps goes with lr. With L, the method's long steps are sound only if the "
                 "nodes agree after each."
             )
         plan = Plan(consensus, penalty, compressor, known_constants=L is not None)
+        self._mixer = Mixer(plan, overlap, local_steps)
         defaults = {"lr": lr, "momentum": momentum} if L is None else {}
         super().__init__(params, {**defaults, "weight_decay": weight_decay, "prox": prox}, model)
 
-        # A reply that is several steps old would push the nodes apart.
-        self._overlap = bool(overlap) and plan.single_round and L is None and local_steps == 1
         method = f"DecentralizedSTM with {'lr' if L is None else 'L'}"
         constants = self._join(network, method, plan, self._constants)
-        if self._constants is None:
-            self._mixer = Mixer(self._space, plan, self._overlap)
-        else:
+        if self._constants is not None:
             Ls, mus = zip(*constants, strict=True)
             self._space.scalars = Coefficients.first(max(Ls), min(mus))._asdict()
 
@@ -148,39 +143,21 @@ class DecentralizedSTM(DecentralizedOptimizer):
             )
 
     def _update(self) -> None:
-        groups, layout = self.param_groups, self._space.layout
+        groups = self.param_groups
         if self._constants is not None:
             triangles.step(self._space, groups, self._plan)
             return
-        lrs = [_checks.finite("lr", group["lr"]) for group in groups]
-        betas = [_checks.non_negative("momentum", group["momentum"]) for group in groups]
-        nesterov.local_step(layout, groups, self.state)
-        proximal = any(group["prox"] is not None for group in groups)
-        if (self.steps + 1) % self._local_steps == 0:
-            spans = [lr * self._local_steps for lr in lrs]
-            self._mixer.step(betas, spans, self._prox if proximal else None)
-        elif proximal:
-            self._prox()
-
-    def _prox(self) -> None:
-        # Momentum makes a steady gradient's step 1 / (1 − β) times as long; the prox must match.
-        groups, layout = self.param_groups, self._space.layout
-        steps = [float(group["lr"]) / (1 - group["momentum"]) for group in groups]
-        layout.write(apply_prox(layout.read(), layout, groups, steps))
+        paces = list(map(_pace, groups))
+        nesterov.local_step(self._space.layout, groups, self.state)
+        self._mixer.step(self._space, self.steps, paces)
 
     def _answer(self) -> Tensor:
         return super()._answer() if self._constants is None else triangles.points(self._space)[1]
 
     def _settings(self) -> dict[str, str]:
-        # A penalty's step is the rate, and keeps the nodes' mean only if all have the same.
-        rates = [float(group.get("lr", 0)) for group in self.param_groups if self._plan.penalised]
-        return {
-            "lr": str(rates),
-            "local_steps": str(self._local_steps),
-            "overlap": str(self._overlap),
-            "momentum": str([group.get("momentum") for group in self.param_groups]),
-            "their prox": str([describe_hook(group["prox"]) for group in self.param_groups]),
-        }
+        groups = self.param_groups
+        mixing = {} if self._constants else self._mixer.settings(list(map(_pace, groups)))
+        return mixing | {"their prox": str([describe_hook(group["prox"]) for group in groups])}
 
     def _check_group(self, group: dict[str, Any]) -> None:
         decay = _checks.non_negative("weight_decay", group["weight_decay"])
@@ -193,12 +170,15 @@ class DecentralizedSTM(DecentralizedOptimizer):
             raise ValueError("L and mu describe the whole loss. Pass them outside the groups.")
         if self._constants is None:
             _checks.non_negative("lr", group["lr"])
-            if _checks.non_negative("momentum", group["momentum"]) >= 1:
-                raise ValueError(f"momentum must be below 1, but is {group['momentum']}.")
+            _pace(group)
         elif "lr" in group or "momentum" in group:
             raise ValueError("with L, the method sets its own steps. Leave a group's lr out.")
         elif decay > self._constants[0]:
             raise ValueError(f"L must include weight_decay={decay:g}, but is below it. Raise L.")
+
+
+def _pace(group: dict[str, Any]) -> Pace:
+    return Pace.of_momentum(group["momentum"], _checks.finite("lr", group["lr"]), group["prox"])
 
 
 def _values(constant: Any) -> list[Any]:

@@ -16,9 +16,10 @@ def step(space: Workspace, groups: Sequence[dict[str, Any]], mix: Plan) -> None:
     k = Coefficients(**space.scalars)
     u, x, y = points(space)
     g = space.layout.gradient([group["weight_decay"] for group in groups])
+    proxes = [group["prox"] for group in groups]
 
     v = u + k.gamma * k.mu * (y - u) - k.gamma * g
-    u = apply_prox(mix(v, k.gamma, space.channel), space.layout, groups, [k.gamma] * len(groups))
+    u = apply_prox(mix(v, k.gamma, space.channel), space.layout, proxes, [k.gamma] * len(groups))
     x = torch.lerp(x, u, k.tau)
     k = k.next()
     y = torch.lerp(x, u, k.tau)

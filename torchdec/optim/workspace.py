@@ -41,12 +41,16 @@ class Workspace:
         return self.vectors[name]
 
     def grow(self, entries: Sequence[Entry]) -> None:
-        before = self.layout.width
+        before, slots = self.layout.width, len(self.layout.slots)
         for entry in entries:
             self.layout.append(*entry)
+        try:
+            self.channel._widen(self.layout.width)
+        except ValueError:
+            del self.layout.slots[slots:]
+            raise
         extra = (0, self.layout.width - before)
         self.vectors = {name: F.pad(old, extra) for name, old in self.vectors.items()}
-        self.channel._widen(self.layout.width)
 
     def state_dict(self) -> dict[str, Any]:
         slots = self.layout.slots

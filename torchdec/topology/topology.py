@@ -149,15 +149,24 @@ class Topology:
         return float(values[1]), float(values[-1])
 
     @cached_property
+    def _union(self) -> Graph:
+        """All edges of the first period."""
+        return (
+            self._window[0]
+            if self.fixed
+            else Graph(self.size, _join(self.size, self._window).edges)
+        )
+
+    @cached_property
     def _tree(self) -> Graph:
         """A breadth-first spanning tree, from node 0, of the first period's union."""
-        return Graph(self.size, nx.bfs_edges(_union(self.size, self._window), 0))
+        return Graph(self.size, nx.bfs_edges(_join(self.size, self._window), 0))
 
     def _possible_neighbours(self, node: int) -> list[int]:
         """The nodes that `node` may meet in some round. A function may pair it with anyone."""
         if not self.cyclic:
             return [peer for peer in range(self.size) if peer != node]
-        return sorted({peer for graph in self._window for peer in graph.neighbours(node)})
+        return list(self._union.neighbours(node))
 
     def _describe(self) -> str:
         """Words that are the same for equal topologies, and differ for others."""
@@ -208,7 +217,7 @@ class Topology:
         if self.cyclic or self._warned or (round + 1) % span:
             return
         first = round + 1 - span
-        if not nx.is_connected(_union(self.size, map(self._draw, range(first, round + 1)))):
+        if not nx.is_connected(_join(self.size, map(self._draw, range(first, round + 1)))):
             self._warned = True
             warnings.warn(
                 f"the graphs of rounds {first} to {round} together do not connect all nodes, "
@@ -219,7 +228,7 @@ class Topology:
             )
 
     def _check_connected(self) -> None:
-        union = _union(self.size, self._window)
+        union = _join(self.size, self._window)
         parts = nx.number_connected_components(union)
         if parts == 1:
             return
@@ -238,7 +247,7 @@ def _within_limit(nodes: int) -> int:
     return nodes
 
 
-def _union(size: int, graphs: Iterable[Graph]) -> "nx.Graph[int]":
+def _join(size: int, graphs: Iterable[Graph]) -> "nx.Graph[int]":
     union: nx.Graph[int] = nx.empty_graph(size)
     for graph in graphs:
         union.add_edges_from(graph.edges.tolist())
@@ -249,7 +258,7 @@ def _longest_wait(size: int, graphs: list[Graph]) -> int:
     """The shortest length for which every run of that many graphs connects all nodes."""
     length, start = 1, 0
     while start + length <= len(graphs):
-        if nx.is_connected(_union(size, graphs[start : start + length])):
+        if nx.is_connected(_join(size, graphs[start : start + length])):
             start += 1
         else:
             length += 1

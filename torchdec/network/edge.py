@@ -1,0 +1,137 @@
+"""A gloo connection to one neighbour, which the training thread never has to block on."""
+
+import json
+import math
+import queue
+import threading
+import time
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import timedelta
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdec.network.transport import BRIEFLY, from_buffer, unprofiled
+
+_NOTICE_TAG, _UNUSED_TAG, _FIRST_DATA_TAG = range(3)
+_NOTICE_BYTES = 1024
+# The longest text that fits in a notice.
+MAX_REASON = 900
+_FOREVER = timedelta(days=3650)
+
+
+class Edge:
+    """Carries batches of tensors, and beside them short JSON notices.
+
+    gloo's waits cannot be polled or interrupted, and one that is in mid-transfer does not even
+    notice a closed connection. So two threads do all the waiting, one for what was posted and one
+    for notices, and ring a bell when anything changes.
+
+    Attributes:
+        posted: The number of batches posted.
+        finished: The number that have ended well. They end in order.
+        heard: When a batch last ended, or a notice last came.
+        closed: When the connection closed, or infinity.
+        broken: Whether the unfinished batches will never end.
+    """
+
+    def __init__(
+        self, group: Any, bell: threading.Event, on_notice: Callable[[list[Any]], None]
+    ) -> None:
+        """`group` has two ranks. `on_notice` runs in a thread of the edge."""
+        self.posted = self.finished = 0
+        self.heard, self.closed, self.broken = -math.inf, math.inf, False
+        self._group, self._other = group, 1 - group.rank()
+        self._bell, self._on_notice = bell, on_notice
+        self._works: queue.SimpleQueue[tuple[list[Any], bool] | None] = queue.SimpleQueue()
+        self._threads = [
+            threading.Thread(target=job, name="torchdec", daemon=True)
+            for job in (self._follow, self._listen)
+        ]
+
+    def open(self) -> None:
+        for thread in self._threads:
+            thread.start()
+
+    def post(self, receives: list[Tensor], sends: list[Tensor], tag: int) -> int:
+        """Start a batch, and return its number."""
+        self.posted += 1
+        works = []
+        with suppress(RuntimeError), unprofiled():
+            for verb, tensors in ((self._group.recv, receives), (self._group.send, sends)):
+                for data in tensors:
+                    works.append(verb([data], self._other, _data_tag(tag, len(data))))
+        whole = len(works) == len(receives) + len(sends)
+        self._works.put((works if whole else [*works, _Failed()], True))
+        return self.posted
+
+    def tell(self, *notice: Any) -> None:
+        """Send a notice, if the connection is still there. Any thread may."""
+        data = from_buffer(json.dumps(notice).encode().ljust(_NOTICE_BYTES))
+        with suppress(RuntimeError), unprofiled():
+            self._works.put(([self._group.send([data], self._other, _NOTICE_TAG)], False))
+
+    def cut(self) -> None:
+        """Close the connection, so that nothing more is written to any buffer."""
+        # A timeout is the only way to make gloo close a connection that is in use.
+        with suppress(RuntimeError), unprofiled():
+            never = self._group.recv([from_buffer(b"?")], self._other, _UNUSED_TAG)
+            never.wait(timedelta(milliseconds=1))
+        self._mark_closed()
+
+    def release(self) -> None:
+        """Cut, and end the threads. One that gloo leaves stuck stays asleep for good."""
+        self.cut()
+        self._works.put(None)
+        for thread in self._threads:
+            thread.join(BRIEFLY)
+
+    def _follow(self) -> None:
+        while (item := self._works.get()) is not None:
+            works, counted = item
+            try:
+                for work in works:
+                    work.wait(_FOREVER)
+            except RuntimeError:
+                self.broken |= counted
+            if counted:
+                if not self.broken:
+                    self.heard = time.monotonic()
+                    self.finished += 1
+                self._bell.set()
+            # A work holds its tensors, which must not outlive their owner.
+            item = works = work = None  # type: ignore[assignment]
+
+    def _listen(self) -> None:
+        # Whatever is not a notice ends the connection, as a failure of it does.
+        with suppress(RuntimeError, ValueError, TypeError):
+            while True:
+                data = bytearray(b" " * _NOTICE_BYTES)
+                landing = torch.frombuffer(data, dtype=torch.uint8)
+                self._group.recv([landing], self._other, _NOTICE_TAG).wait(_FOREVER)
+                self.heard = time.monotonic()
+                self._on_notice(json.loads(data))
+                self._bell.set()
+        self.cut()
+
+    def _mark_closed(self) -> None:
+        self.closed = min(self.closed, time.monotonic())
+        self._bell.set()
+
+
+class _Failed:
+    """Stands for an operation that could not be posted."""
+
+    def wait(self, timeout: timedelta) -> None:
+        raise RuntimeError("the connection is closed.")
+
+
+def _data_tag(tag: int, length: int) -> int:
+    """A tag that only a message of the expected length matches.
+
+    gloo would take a shorter one without a word, and abort the process on a longer one.
+    """
+    return _FIRST_DATA_TAG + zlib.crc32(b"%d %d" % (tag, length)) % 2**30

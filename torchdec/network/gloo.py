@@ -1,0 +1,183 @@
+"""The transport over TCP, which tells a lost peer from one that only waits for another."""
+
+import math
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import timedelta
+from functools import partial
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from torchdec.network.edge import MAX_REASON, Edge
+from torchdec.network.reach import Reach
+from torchdec.network.transport import BRIEFLY, CLOSED, UNEQUAL_STEPS, Finish, Parcel, Transport
+
+# A node that uses the network shows a sign of life this often in each timeout.
+_BEATS = 8
+# The most seconds between two looks at the clock.
+_TICK = 0.2
+# Seconds for an edge to report what had already arrived when its connection closed.
+_GRACE = 2.0
+
+
+class GlooTransport(Transport):
+    """A gloo group of two ranks for each edge, and three notices that neighbours send each other.
+
+    - `alive`, with the seconds since anything moved, here or at the nodes that the sender waits
+      for. Only the training thread sends it, so a node that is stuck in its own code falls silent.
+      A peer is lost after `timeout` of silence. If all are alive and nothing moves for twice as
+      long, they wait for each other.
+    - `lost`, with an edge that was given up. It is passed on, so that all know whom they can reach.
+    - `leaving`, with the sender's error if it has one, which is passed on unless losses are
+      tolerated. The receiver closes the connection, and so shows that it has read everything.
+
+    A timeout closes every connection of a gloo group. With a group for each edge it closes that
+    edge alone, and the user's own process group is never touched.
+    """
+
+    def __init__(
+        self, store: Any, rank: int, peers: list[int], timeout: float, reach: Reach | None
+    ) -> None:
+        super().__init__(rank, torch.device("cpu"), timeout)
+        self.reach = reach
+        self._bell = threading.Event()
+        self._edges: dict[int, Edge] = {}
+        self._moved = dict.fromkeys(peers, -math.inf)
+        self._reasons: dict[int, str] = {}
+        self._last_beat = self._last_told = time.monotonic()
+        # Making a group blocks until the peer does too. Rising order cannot deadlock.
+        for peer in sorted(peers):
+            group = self._connect(store, peer)
+            self._edges[peer] = Edge(group, self._bell, partial(self._hear, peer))
+        for edge in self._edges.values():
+            edge.open()
+
+    def abort(self, cause: str) -> RuntimeError:
+        if self.failure is None:
+            self.failure = cause
+            self._leave(BRIEFLY)
+        return super().abort(cause)
+
+    def close(self, patient: bool) -> None:
+        seconds = self.timeout if patient and self.failure is None else BRIEFLY
+        if self.failure is None:
+            with suppress(RuntimeError):
+                batches = {peer: edge.posted for peer, edge in self._edges.items()}
+                for peer, _ in self._await(batches, seconds):
+                    self._edges[peer].cut()
+        self._leave(seconds)
+        self.failure = CLOSED
+        edges, self._edges = self._edges, {}
+        for edge in edges.values():
+            edge.release()
+
+    def _connect(self, store: Any, peer: int) -> Any:
+        keys = dist.PrefixStore(f"{min(self.rank, peer)}-{max(self.rank, peer)}", store)
+        limit = timedelta(seconds=self.timeout)
+        try:
+            return dist.ProcessGroupGloo(keys, int(self.rank > peer), 2, limit)
+        except RuntimeError as error:
+            raise RuntimeError(
+                f"rank {self.rank} could not connect to rank {peer}. If the hosts have several "
+                "network interfaces, name the right one in GLOO_SOCKET_IFNAME."
+            ) from error
+
+    def _start(self, receives: list[Parcel], sends: list[Parcel], tag: int) -> Finish:
+        parts: dict[int, tuple[list[torch.Tensor], list[torch.Tensor]]] = {}
+        for side, parcels in enumerate((receives, sends)):
+            for peer, data in parcels:
+                parts.setdefault(peer, ([], []))[side].append(data)
+        batches = {peer: self._edges[peer].post(*parts[peer], tag) for peer in self.live(parts)}
+        return partial(self._finish, batches, parts.keys() - batches.keys())
+
+    def _finish(self, batches: dict[int, int], lost: set[int]) -> set[int]:
+        for peer, cause in self._await(batches, self.timeout):
+            self._edges[peer].cut()
+            if self.reach is None:
+                raise self.abort(f"{cause} {UNEQUAL_STEPS}")
+            self.reach.give_up(peer, cause)
+            self._spread_loss(self.rank, peer)
+            lost.add(peer)
+        if self.reach is not None:
+            self.reach.report()
+        return lost
+
+    def _await(self, batches: dict[int, int], patience: float) -> Iterator[tuple[int, str]]:
+        """Wait for each peer's batch of that number. Yield the peers that are lost, and why."""
+        start = moved = time.monotonic()
+        while True:
+            self._bell.clear()
+            now = time.monotonic()
+            troubles = {peer: self._trouble(peer, start, now, patience) for peer in batches}
+            self.check_open()
+            for peer, cause in troubles.items():
+                arrived = self._edges[peer].finished >= batches[peer]
+                if arrived or cause:
+                    del batches[peer]
+                    moved = now
+                if cause and not arrived:
+                    yield peer, cause
+            moved = max([moved, *(self._moved[peer] for peer in batches)])
+            self._beat(now, moved)
+            if not batches:
+                return
+            if now - moved > 2 * patience:
+                raise self.abort(
+                    f"rank {self.rank} has waited for rank {min(batches)} for {now - start:.0f} s. "
+                    f"That rank is alive, but the ranks wait for each other. {UNEQUAL_STEPS}"
+                )
+            self._bell.wait(min(_TICK, self.timeout / _BEATS))
+
+    def _trouble(self, peer: int, start: float, now: float, patience: float) -> str | None:
+        edge = self._edges[peer]
+        if now > edge.closed + (0 if edge.broken else _GRACE):
+            return self._reasons.get(peer) or self._gone(f"rank {peer}")
+        return self._silent(f"rank {peer}") if now > max(start, edge.heard) + patience else None
+
+    def _beat(self, now: float, moved: float) -> None:
+        # Fresh movement is passed on at once, or it would be stale at the end of a long chain.
+        if max(now - self._last_beat, moved - self._last_told) > self.timeout / _BEATS:
+            self._last_beat, self._last_told = now, moved
+            self._tell_all("alive", now - moved)
+
+    def _hear(self, peer: int, notice: list[Any]) -> None:
+        """Take a notice, in the edge's thread."""
+        match notice:
+            case ["alive", float(idle)]:
+                self._moved[peer] = time.monotonic() - idle
+            case ["lost", int(a), int(b)]:
+                self._spread_loss(a, b)
+            case ["leaving", None]:
+                raise RuntimeError("the peer has left.")
+            case ["leaving", str(reason)]:
+                self._reasons[peer] = f"rank {peer} failed: {reason}"
+                if self.reach is None and self.failure is None:
+                    self._tell_all("leaving", reason[:MAX_REASON])
+                    self.failure = reason
+                raise RuntimeError("the peer has left.")
+            case _:
+                self._reasons[peer] = f"rank {peer} sent a malformed notice."
+                raise ValueError(notice)
+
+    def _spread_loss(self, a: int, b: int) -> None:
+        if self.reach is not None and self.reach.learn(a, b):
+            self._tell_all("lost", a, b)
+
+    def _tell_all(self, *notice: Any) -> None:
+        for edge in self._edges.values():
+            if edge.closed == math.inf:
+                edge.tell(*notice)
+
+    def _leave(self, seconds: float) -> None:
+        """Say goodbye, and give the neighbours that long to have read everything."""
+        self._tell_all("leaving", self.failure and self.failure[:MAX_REASON])
+        deadline = time.monotonic() + seconds
+        while any(edge.closed == math.inf for edge in self._edges.values()):
+            if time.monotonic() > deadline:
+                return
+            self._bell.wait(_TICK)
+            self._bell.clear()
