@@ -3,10 +3,22 @@ import io
 import pytest
 import ranks
 import torch
-from problems import assert_same, small_net, snapshot, train_net
+from problems import assert_same, random_graphs, small_net, snapshot, train_net
 
 import torchdec
-from torchdec import L1, PPS, Cast, DecentralizedSTM, QuadraticPenalty, simulate
+from torchdec import (
+    L1,
+    PPS,
+    Cast,
+    Decentralized,
+    DecentralizedSTM,
+    Dithering,
+    Int8,
+    QuadraticPenalty,
+    RandK,
+    TopK,
+    simulate,
+)
 
 CASES = [
     ("one-peer", torch.float32, {"lr": 0.05, "prox": L1(1e-3)}),
@@ -15,16 +27,28 @@ CASES = [
     ("ring", torch.float32, {"lr": 0.05, "penalty": QuadraticPenalty(2.0)}),
     ("one-peer", torch.bfloat16, {"L": 10.0}),
     ("path", torch.float32, {"L": 10.0, "mu": 0.1, "compressor": Cast(torch.bfloat16)}),
+    ("ring", torch.float32, {"lr": 0.05, "compressor": TopK(9), "local_steps": 2}),
+    ("one-peer", torch.float32, {"lr": 0.05, "compressor": Dithering(3)}),
+    ("ring", torch.float64, {"L": 10.0, "compressor": RandK(fraction=0.8)}),
+    (random_graphs(3, 0.6), torch.float32, {"L": 10.0}),
+    (random_graphs(3, 0.6), torch.float32, {"lr": 0.05, "compressor": Cast(torch.float16)}),
+    ("one-peer", torch.bfloat16, {"wrap": torch.optim.AdamW, "compressor": Int8()}),
+    ("ring", torch.float32, {"wrap": torch.optim.NAdam, "overlap": False}),
 ]
 
 
 class Run:
     def __init__(self, network, dtype, options, seed=0):
         self.model = network.replicate(small_net(seed, dtype=dtype))
-        self.optimizer = DecentralizedSTM(self.model, network=network, **options)
+        options = dict(options, network=network)
+        if "wrap" in options:
+            inner = options.pop("wrap")(self.model.parameters(), lr=0.01)
+            self.optimizer = Decentralized(inner, model=self.model, **options)
+        else:
+            self.optimizer = DecentralizedSTM(self.model, **options)
         self.parts = [self.model, self.optimizer]
         self.scheduler = None
-        if "lr" in options:
+        if "L" not in options:
             self.scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(self.optimizer, 20)
             self.parts.append(self.scheduler)
 
@@ -43,19 +67,20 @@ class Run:
 
 
 def check_resume(open_network, topology, dtype, options):
+    network = open_network(topology)
     for saved_at in (0, 3):
-        run = Run(open_network(topology), dtype, options)
+        run = Run(network, dtype, options)
         run.train(saved_at)
         saved = run.save()
         expected = run.train(4)
         # A new job takes the checkpoint, and so does the old one with its exchange in flight.
-        for resumed in (Run(open_network(topology), dtype, options, seed=1), run):
+        for resumed in (Run(network, dtype, options, seed=1), run):
             resumed.load(saved)
             resumed.load(resumed.save())
             assert_same(resumed.train(4), expected)
 
 
-@pytest.mark.parametrize(("topology", "dtype", "options"), CASES, ids=repr)
+@pytest.mark.parametrize(("topology", "dtype", "options"), CASES)
 def test_a_simulation_resumes_to_the_bit(topology, dtype, options):
     check_resume(lambda name: simulate(name, 3), topology, dtype, options)
 
@@ -111,3 +136,39 @@ def test_a_checkpoints_constants_hold_with_a_warning():
     state = DecentralizedSTM(small_net(), L=1.0).state_dict()
     with pytest.warns(UserWarning, match="checkpoint's L=1 and mu=0"):
         DecentralizedSTM(small_net(), L=50.0).load_state_dict(state)
+
+
+def misuses_checkpoints(rank):
+    run = Run(torchdec.connect("path"), torch.float32, {"lr": 0.05})
+    run.train(2)
+    older = run.save()
+    run.train(1)
+    if rank == 0:
+        run.load(run.save())  # Neither call waits for the others.
+    shared = [run.save()]
+    torch.distributed.broadcast_object_list(shared)
+    if rank > 0:
+        with pytest.raises(
+            ValueError, match=f"belongs to rank 0, but this is rank {rank}.*averaged"
+        ):
+            run.load(shared[0])
+    run.load(older if rank == 2 else run.save())
+    run.train(1)
+
+
+def test_ranks_must_load_their_own_state_of_one_step():
+    for failure in ranks.outcomes(3, misuses_checkpoints):
+        assert failure.kind is ValueError
+        assert "rank 2 has step 2, but rank 0 has step 3" in failure.message
+
+
+def resumes_alone(rank):
+    run = Run(torchdec.connect("one-peer", timeout=600), torch.float32, {"lr": 0.05})
+    if rank == 3:
+        run.load(run.save())
+    run.train(20)
+
+
+def test_a_rank_that_resumes_alone_is_named_on_every_rank():
+    for failure in ranks.outcomes(4, resumes_alone, timeout=60):
+        assert "rank 3 is making an optimizer, adding parameters or resuming" in failure.message

@@ -29,3 +29,32 @@ def test_the_topology_recipe_converges_and_plots(tmp_path):
     assert len(errors) == 4
     assert max(errors) < 1e-4
     assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def figure(pattern, done):
+    assert done.returncode == 0, done.stderr
+    return float(re.search(pattern, done.stdout)[1])
+
+
+def test_torchrun_restarts_a_killed_job_from_its_checkpoint(tmp_path):
+    options = ["--steps", 150, "--kill-at", 80, "--out", tmp_path]
+    done = ranks.python("examples/restarts.py", *options, ranks=2, flags=["--max-restarts=1"])
+    assert figure(r"accuracy ([\d.]+)%", done) > 95
+    assert figure(r"mean model: (\S+)", done) < 1e-3
+    assert re.findall(r"starting at step (\d+)", done.stdout) == ["0", "50"]
+
+
+def test_fine_tuning_a_small_gpt2(tmp_path):
+    from tokenizers import Tokenizer, models, pre_tokenizers
+    from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedTokenizerFast
+
+    words = Tokenizer(models.WordLevel({"?": 0, "the": 1, "a": 2, ".": 3, ",": 4}, unk_token="?"))
+    words.pre_tokenizer = pre_tokenizers.Whitespace()
+    PreTrainedTokenizerFast(tokenizer_object=words).save_pretrained(tmp_path)
+    GPT2LMHeadModel(GPT2Config(vocab_size=5, n_embd=8, n_layer=1, n_head=2)).save_pretrained(
+        tmp_path
+    )
+    options = ["--model", tmp_path, "--lr", 0.02, "--out", tmp_path / "tuned"]
+    done = ranks.python("examples/finetune_gpt2.py", *options, ranks=2)
+    assert figure(r"(\S+) for the model", done) < figure(r"(\S+) before", done) / 2
+    assert figure(r"mean model: (\S+)", done) < 1e-2

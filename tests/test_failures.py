@@ -6,6 +6,7 @@ import time
 
 import pytest
 import ranks
+import torch
 from problems import small_net, train_net
 
 import torchdec
@@ -17,11 +18,18 @@ def job(topology="ring", timeout=30):
     return model, torchdec.DecentralizedSTM(model, lr=0.01, network=network)
 
 
-def loses_rank_1(rank, how):
-    model, optimizer = job(timeout=3)
-    train_net(model, optimizer, 3)
-    if rank == 1:
-        os.kill(os.getpid(), how)
+FAULTS = {
+    "killed": (lambda: os.kill(os.getpid(), signal.SIGKILL), "closed its connection"),
+    "frozen": (lambda: os.kill(os.getpid(), signal.SIGSTOP), "did not answer"),
+    "stuck": (lambda: time.sleep(600), "did not answer"),
+}
+
+
+def loses_rank_0(rank, fault, topology):
+    model, optimizer = job(topology, timeout=2.5)
+    train_net(model, optimizer, 8)
+    if rank == 0:
+        FAULTS[fault][0]()
     with pytest.raises(RuntimeError) as first:
         train_net(model, optimizer, 50)
     with pytest.raises(RuntimeError) as again:
@@ -30,13 +38,49 @@ def loses_rank_1(rank, how):
 
 
 @pytest.mark.parametrize(
-    ("how", "words"),
-    [(signal.SIGKILL, "closed its connection"), (signal.SIGSTOP, "did not answer")],
+    ("fault", "topology"), [("killed", "path"), ("frozen", "one-peer"), ("stuck", "path")]
 )
-def test_a_lost_peer_is_named(how, words):
-    (first, again), _ = ranks.run(2, loses_rank_1, how, doomed=[1])
-    assert first.startswith(f"rank 1 {words}")
-    assert again == first
+def test_every_rank_names_the_lost_one_and_not_one_that_waits(fault, topology):
+    for first, again in ranks.run(4, loses_rank_0, fault, topology, doomed=[0])[1:]:
+        assert first.startswith(f"rank 0 {FAULTS[fault][1]}")
+        assert again == first
+
+
+def killed_in_mid_transfer(rank):
+    x = torch.zeros(20_000_000, requires_grad=True)
+    optimizer = torchdec.DecentralizedSTM([x], lr=0.1, network=torchdec.connect(timeout=600))
+    for step in range(10):
+        optimizer.step()
+        if rank == 1 and step == 2:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+def test_a_kill_in_mid_transfer_is_noticed_without_the_timeout():
+    failure, _ = ranks.outcomes(2, killed_in_mid_transfer, doomed=[1], timeout=60)
+    assert failure.message.startswith("rank 1 closed its connection")
+
+
+def waits_in_a_circle(rank):
+    network = torchdec.connect("ring", timeout=2)
+    network._links._transport.post([((rank + 1) % 3, torch.zeros(1))], [], tag=9)()
+
+
+def test_ranks_that_wait_for_each_other_do_not_hang():
+    for failure in ranks.outcomes(3, waits_in_a_circle):
+        assert "wait for each other" in failure.message
+
+
+def ends_early(rank):
+    model, optimizer = job("one-peer", timeout=600)
+    train_net(model, optimizer, 5 if rank == 2 else 20)
+
+
+def test_a_rank_that_ends_early_is_named_at_once():
+    failures = ranks.outcomes(4, ends_early, timeout=60)
+    assert failures.pop(2) is None
+    for failure in failures:
+        assert failure.message.startswith("rank 2 closed")
+        assert "shards of unequal length" in failure.message
 
 
 def stops_early(rank):

@@ -88,6 +88,7 @@ def test_a_graph_must_have_the_jobs_size():
         ({"backend": "mpi"}, {}, "backend must be"),
         ({"backend": "nccl", "device": "cpu"}, {}, "NCCL needs a CUDA device"),
         ({"on_failure": "ignore"}, {}, "on_failure must be"),
+        ({"on_failure": "continue", "backend": "nccl"}, {}, "NCCL cannot outlive"),
         ({}, {"WORLD_SIZE": "4"}, "RANK=None and WORLD_SIZE=4"),
         ({}, {"RANK": "4", "WORLD_SIZE": "4"}, "RANK=4 and WORLD_SIZE=4"),
     ],
