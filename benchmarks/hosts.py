@@ -95,6 +95,22 @@ def _address(rank: int) -> str:
 
 
 @contextmanager
+def cut_off(peer: int) -> Iterator[None]:
+    """In a rank's namespace, a context in which all packets to a peer vanish without a word."""
+    _run(f"ip neighbour replace {_address(peer)} lladdr 02:00:00:00:00:01 dev eth0")
+    try:
+        yield
+    finally:
+        _run(f"ip neighbour delete {_address(peer)} dev eth0")
+
+
+def unsent_bytes() -> int:
+    """In a rank's namespace, what its TCP connections have yet to deliver."""
+    rows = Path("/proc/net/tcp").read_text().splitlines()[1:]
+    return sum(int(row.split()[4].partition(":")[0], 16) for row in rows)
+
+
+@contextmanager
 def hosts(count: int, megabits: float | None) -> Iterator[Hosts]:
     """Hosts whose links carry that many Mbit/s each way. `None` means plain loopback."""
     if megabits is None:
