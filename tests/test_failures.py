@@ -121,3 +121,31 @@ def steps_after_close(rank):
 def test_a_closed_network_says_so():
     for failure in ranks.outcomes(2, steps_after_close):
         assert failure.message == "the network has been closed."
+
+
+def grows_a_buffer(rank):
+    model, optimizer = job(timeout=600)
+    model.register_buffer("cache", torch.zeros(3 + rank))
+    with optimizer.averaged():
+        pass
+
+
+def test_buffers_of_different_sizes_are_explained():
+    for failure in ranks.outcomes(2, grows_a_buffer, timeout=60):
+        assert "A buffer must have the same size" in failure.message
+
+
+def leaves_a_rank_with_workers(rank):
+    _, optimizer = job(timeout=600)
+    if rank == 1 and (worker := os.fork()) == 0:
+        time.sleep(60)
+        os._exit(0)
+    torch.distributed.barrier()
+    if rank == 0:
+        optimizer.network.close()
+    torch.distributed.barrier()
+    return rank == 0 or os.kill(worker, signal.SIGKILL)
+
+
+def test_closing_does_not_wait_for_a_neighbours_forked_workers():
+    assert ranks.run(2, leaves_a_rank_with_workers, timeout=40) == [True, None]

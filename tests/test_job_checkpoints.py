@@ -92,7 +92,14 @@ def saves_on_without_rank_0(rank, folder):
 
 def test_survivors_keep_the_last_step_of_the_whole_job(tmp_path):
     ranks.run(3, saves_on_without_rank_0, tmp_path)
-    assert {path.name[4] for path in tmp_path.glob("*rank1*")} == {"2", "6", "7"}
+    assert {path.name[4] for path in tmp_path.glob("*rank1*")} == {"1", "2", "6", "7"}
+
+
+def test_parameters_outside_any_module_are_saved(tmp_path):
+    x, y = torch.randn(3, requires_grad=True), torch.zeros(3, requires_grad=True)
+    Checkpoints(tmp_path, DecentralizedSTM([x], lr=0.1)).save()
+    Checkpoints(tmp_path, DecentralizedSTM([y], lr=0.1)).restore()
+    assert_same(x, y)
 
 
 class Opaque:
@@ -106,8 +113,6 @@ class Opaque:
 def test_misuse_is_refused(tmp_path):
     model = small_net()
     optimizer = DecentralizedSTM(model.parameters(), lr=0.1)
-    with pytest.raises(ValueError, match="pass model=model"):
-        Checkpoints(tmp_path, optimizer)
     with pytest.raises(ValueError, match="takes a torchdec optimizer"):
         Checkpoints(tmp_path, torch.optim.SGD(model.parameters()), model=model)
     with pytest.raises(ValueError, match="epoch has no state_dict"):

@@ -176,6 +176,7 @@ def ddp_gets_a_warning(rank, make):
 
 
 def a_compiled_model_trains_the_same(rank, make):
+    make(torch.compile(nn.Linear(2, 2), backend="eager")).step()
     plain, model = small_net(), small_net()
     compiled = torch.compile(model, backend="aot_eager")
     train_net(plain, make(plain), 4)

@@ -56,6 +56,14 @@ def test_averaged_refuses_a_nan():
         pass
 
 
+def test_averaged_refuses_a_nan_in_a_buffer():
+    network = torchdec.simulate("ring", 3)
+    optimizer = DecentralizedSTM(model := network.replicate(small_net()), 0.1, network=network)
+    model.get_buffer("1.running_var")[2, 0] = math.nan
+    with pytest.raises(RuntimeError, match=r"rank 2 .* 1\.running_var"), optimizer.averaged():
+        pass
+
+
 def test_large_values_are_not_taken_for_infinite():
     x = torch.full((3, 100), 6e4, requires_grad=True)
     network = torchdec.simulate("ring", 3)

@@ -165,3 +165,14 @@ def test_sparse_gradients_reach_the_optimizer_as_they_are():
 def test_what_cannot_be_wrapped_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         Decentralized(make(small_net()))
+
+
+def test_a_fused_step_on_bf16_in_channels_last():
+    weights = []
+    for fused in (False, True):
+        torch.manual_seed(0)
+        conv = nn.Conv2d(4, 4, 3).bfloat16().to(memory_format=torch.channels_last)
+        conv.weight.grad = torch.randn_like(conv.weight)
+        Decentralized(optim.AdamW(conv.parameters(), 0.1, fused=fused)).step()
+        weights.append(conv.weight)
+    torch.testing.assert_close(*weights)

@@ -34,7 +34,8 @@ class Checkpoints:
         optimizer: The decentralized optimizer. Its `steps` name the files.
         keep: How many steps to keep. At least two, so that a damaged file is not the end.
         **parts: The model, and whatever else has `state_dict` and `load_state_dict`, such as a
-            scheduler, a `GradScaler` or a `ScheduledSampler`; also a `torch.Generator`.
+            scheduler, a `GradScaler` or a `ScheduledSampler`; also a `torch.Generator`. The
+            optimizer's parameters are saved in any case.
 
     Example:
         >>> import tempfile, torchdec
@@ -63,9 +64,11 @@ class Checkpoints:
                 "If you use Decentralized, pass the wrapper."
             )
         if optimizer._model is not None and optimizer._model not in parts.values():
-            parts = {"model": optimizer._model} | parts
-        if not parts:
-            raise ValueError("an optimizer's state lacks the parameters. Also pass model=model.")
+            parts = {"its model" if "model" in parts else "model": optimizer._model} | parts
+        modules = [part for part in parts.values() if isinstance(part, torch.nn.Module)]
+        held = {param for module in modules for param in module.parameters()}
+        if loose := [param for param, _, _ in optimizer._entries() if param not in held]:
+            parts["its other parameters"] = _Tensors(loose)
         for name, part in parts.items():
             if not (hasattr(part, "load_state_dict") or isinstance(part, torch.Generator)):
                 raise ValueError(f"{name} has no state_dict() and load_state_dict() to save it by.")
@@ -73,8 +76,9 @@ class Checkpoints:
         self._optimizer, self._network = optimizer, optimizer.network
         # The optimizer comes first: if it refuses a checkpoint, nothing else has changed.
         self._parts = {"optimizer": optimizer} | parts
-        # The newest step that the whole job has, lost ranks included.
-        self._whole: int | None = None
+        # The newest steps known to be on every rank, lost ones included. Ranks may differ by one
+        # in what they know, so two always leave one in common.
+        self._whole: list[int] = []
 
     def save(self) -> None:
         """Write this rank's state, wait for the others to have done so, and delete old steps."""
@@ -88,10 +92,10 @@ class Checkpoints:
         random_state = _random_state(self._network.device)
         _write(self._path(step), {"format": FORMAT, "parts": parts, "random": random_state})
         answers = self._gather(self._steps())
-        if len(self._network.reachable) == self._network.size:
-            self._whole = step
+        if len(answers) == self._network.size:
+            self._whole = _common(answers)[-2:]
         for old in _common(answers)[: -self._keep]:
-            if old != self._whole:
+            if old not in self._whole:
                 self._path(old).unlink()
 
     def restore(self) -> int:
@@ -102,7 +106,7 @@ class Checkpoints:
             saved = _read(self._path(step))
             if all(self._gather(saved is not None).values()) and saved is not None:
                 self._load(saved)
-                self._whole = step
+                self._whole = [step]
                 self._set_aside(after=step)
                 return step
         # A crash in the first save leaves one step on some ranks. Anything else is a loss.
@@ -162,6 +166,18 @@ class Checkpoints:
             load = part.set_state if isinstance(part, torch.Generator) else part.load_state_dict
             load(saved["parts"][name])
         _set_random_state(saved["random"], self._network.device)
+
+
+class _Tensors:
+    def __init__(self, tensors: list[torch.Tensor]) -> None:
+        self._tensors = tensors
+
+    def state_dict(self) -> list[torch.Tensor]:
+        return [tensor.detach() for tensor in self._tensors]
+
+    def load_state_dict(self, saved: list[torch.Tensor]) -> None:
+        for tensor, values in zip(self._tensors, saved, strict=True):
+            tensor.detach().copy_(values)
 
 
 def _common(answers: dict[int, list[int]]) -> list[int]:

@@ -18,8 +18,6 @@ from torchdec.network.transport import BRIEFLY, from_buffer, unprofiled
 
 _NOTICE_TAG, _UNUSED_TAG, _FIRST_DATA_TAG = range(3)
 _NOTICE_BYTES = 1024
-# The longest text that fits in a notice.
-MAX_REASON = 900
 _FOREVER = timedelta(days=3650)
 
 
@@ -34,17 +32,20 @@ class Edge:
         posted: The number of batches posted.
         finished: The number that have ended well. They end in order.
         heard: When a batch last ended, or a notice last came.
+        moved: When a batch last ended, here or at the nodes that the peer waits for.
         closed: When the connection closed, or infinity.
         broken: Whether the unfinished batches will never end.
     """
 
     def __init__(
-        self, group: Any, bell: threading.Event, on_notice: Callable[[list[Any]], None]
+        self, group: Any, bell: threading.Event, on_notice: Callable[[list[Any]], bool]
     ) -> None:
-        """`group` has two ranks. `on_notice` runs in a thread of the edge."""
+        """`group` has two ranks. `on_notice` runs in a thread, and says whether the peer stays."""
         self.posted = self.finished = 0
-        self.heard, self.closed, self.broken = -math.inf, math.inf, False
+        self.heard = self.moved = -math.inf
+        self.closed, self.broken = math.inf, False
         self._group, self._other = group, 1 - group.rank()
+        self._leaving = False
         self._bell, self._on_notice = bell, on_notice
         self._works: queue.SimpleQueue[tuple[list[Any], bool] | None] = queue.SimpleQueue()
         self._threads = [
@@ -70,9 +71,15 @@ class Edge:
 
     def tell(self, *notice: Any) -> None:
         """Send a notice, if the connection is still there. Any thread may."""
-        data = from_buffer(json.dumps(notice).encode().ljust(_NOTICE_BYTES))
-        with suppress(RuntimeError), unprofiled():
-            self._works.put(([self._group.send([data], self._other, _NOTICE_TAG)], False))
+        with suppress(RuntimeError):
+            self._works.put(([self._send_notice(notice)], False))
+
+    def leave(self, reason: str | None) -> None:
+        """Send the last notice. The peer answers with its own, and closes the connection."""
+        while reason and len(json.dumps(["leaving", reason])) > _NOTICE_BYTES:
+            reason = reason[: len(reason) * 3 // 4]
+        self._leaving = True
+        self.tell("leaving", reason)
 
     def cut(self) -> None:
         """Close the connection, so that nothing more is written to any buffer."""
@@ -99,7 +106,7 @@ class Edge:
                 self.broken |= counted
             if counted:
                 if not self.broken:
-                    self.heard = time.monotonic()
+                    self.heard = self.moved = time.monotonic()
                     self.finished += 1
                 self._bell.set()
             # A work holds its tensors, which must not outlive their owner.
@@ -108,14 +115,24 @@ class Edge:
     def _listen(self) -> None:
         # Whatever is not a notice ends the connection, as a failure of it does.
         with suppress(RuntimeError, ValueError, TypeError):
-            while True:
-                data = bytearray(b" " * _NOTICE_BYTES)
-                landing = torch.frombuffer(data, dtype=torch.uint8)
-                self._group.recv([landing], self._other, _NOTICE_TAG).wait(_FOREVER)
-                self.heard = time.monotonic()
-                self._on_notice(json.loads(data))
+            while self._on_notice(self._receive_notice()):
                 self._bell.set()
+            # The peer would not see the connection close while a forked worker holds it open.
+            if not self._leaving:
+                self._send_notice(["leaving", None]).wait(timedelta(seconds=BRIEFLY))
         self.cut()
+
+    def _send_notice(self, notice: Any) -> Any:
+        data = from_buffer(json.dumps(notice).encode().ljust(_NOTICE_BYTES))
+        with unprofiled():
+            return self._group.send([data], self._other, _NOTICE_TAG)
+
+    def _receive_notice(self) -> Any:
+        data = bytearray(b" " * _NOTICE_BYTES)
+        landing = torch.frombuffer(data, dtype=torch.uint8)
+        self._group.recv([landing], self._other, _NOTICE_TAG).wait(_FOREVER)
+        self.heard = time.monotonic()
+        return json.loads(data)
 
     def _mark_closed(self) -> None:
         self.closed = min(self.closed, time.monotonic())

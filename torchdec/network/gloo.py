@@ -12,7 +12,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torchdec.network.edge import MAX_REASON, Edge
+from torchdec.network.edge import Edge
 from torchdec.network.reach import Reach
 from torchdec.network.transport import BRIEFLY, CLOSED, UNEQUAL_STEPS, Finish, Parcel, Transport
 
@@ -33,7 +33,7 @@ class GlooTransport(Transport):
       long, they wait for each other.
     - `lost`, with an edge that was given up. It is passed on, so that all know whom they can reach.
     - `leaving`, with the sender's error if it has one, which is passed on unless losses are
-      tolerated. The receiver closes the connection, and so shows that it has read everything.
+      tolerated. The receiver answers in kind, and so shows that it has read everything.
 
     A timeout closes every connection of a gloo group. With a group for each edge it closes that
     edge alone, and the user's own process group is never touched.
@@ -46,7 +46,6 @@ class GlooTransport(Transport):
         self.reach = reach
         self._bell = threading.Event()
         self._edges: dict[int, Edge] = {}
-        self._moved = dict.fromkeys(peers, -math.inf)
         self._reasons: dict[int, str] = {}
         self._last_beat = self._last_told = time.monotonic()
         # Making a group blocks until the peer does too. Rising order cannot deadlock.
@@ -121,7 +120,7 @@ class GlooTransport(Transport):
                     moved = now
                 if cause and not arrived:
                     yield peer, cause
-            moved = max([moved, *(self._moved[peer] for peer in batches)])
+            moved = max([moved, *(self._edges[peer].moved for peer in batches)])
             self._beat(now, moved)
             if not batches:
                 return
@@ -144,40 +143,39 @@ class GlooTransport(Transport):
             self._last_beat, self._last_told = now, moved
             self._tell_all("alive", now - moved)
 
-    def _hear(self, peer: int, notice: list[Any]) -> None:
-        """Take a notice, in the edge's thread."""
+    def _hear(self, peer: int, notice: list[Any]) -> bool:
+        """Take a notice, in the edge's thread, and return whether the peer stays."""
         match notice:
-            case ["alive", float(idle)]:
-                self._moved[peer] = time.monotonic() - idle
+            case ["alive", float(idle)] if edge := self._edges.get(peer):
+                edge.moved = max(edge.moved, time.monotonic() - idle)
+                return True
             case ["lost", int(a), int(b)]:
                 self._spread_loss(a, b)
-            case ["leaving", None]:
-                raise RuntimeError("the peer has left.")
+                return True
             case ["leaving", str(reason)]:
                 self._reasons[peer] = f"rank {peer} failed: {reason}"
                 if self.reach is None and self.failure is None:
-                    self._tell_all("leaving", reason[:MAX_REASON])
+                    for edge in self._open_edges():
+                        edge.leave(reason)
                     self.failure = reason
-                raise RuntimeError("the peer has left.")
-            case _:
-                self._reasons[peer] = f"rank {peer} sent a malformed notice."
-                raise ValueError(notice)
+        return False
 
     def _spread_loss(self, a: int, b: int) -> None:
         if self.reach is not None and self.reach.learn(a, b):
             self._tell_all("lost", a, b)
 
+    def _open_edges(self) -> list[Edge]:
+        return [edge for edge in self._edges.values() if edge.closed == math.inf]
+
     def _tell_all(self, *notice: Any) -> None:
-        for edge in self._edges.values():
-            if edge.closed == math.inf:
-                edge.tell(*notice)
+        for edge in self._open_edges():
+            edge.tell(*notice)
 
     def _leave(self, seconds: float) -> None:
         """Say goodbye, and give the neighbours that long to have read everything."""
-        self._tell_all("leaving", self.failure and self.failure[:MAX_REASON])
+        for edge in self._open_edges():
+            edge.leave(self.failure)
         deadline = time.monotonic() + seconds
-        while any(edge.closed == math.inf for edge in self._edges.values()):
-            if time.monotonic() > deadline:
-                return
+        while self._open_edges() and time.monotonic() < deadline:
             self._bell.wait(_TICK)
             self._bell.clear()

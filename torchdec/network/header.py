@@ -16,7 +16,7 @@ class Purpose(IntEnum):
 
 
 class Header(NamedTuple):
-    """What a node is about to send. `length` is the bytes of a round's messages to one peer."""
+    """What a node is about to send. `length` is the bytes that will follow for one peer."""
 
     purpose: int
     channel: int = 0

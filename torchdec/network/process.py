@@ -102,9 +102,9 @@ class ProcessLinks(Links):
         self._on_a_tree(Tree.broadcast, tensors)
 
     def average(self, tensors: Sequence[Tensor]) -> int:
-        headers = self._meet(Purpose.AVERAGE)
+        headers = self._meet(Purpose.AVERAGE, length := sum(t.nbytes for t in tensors))
         copies = len(self._on_a_tree(Tree.average, tensors).neighbours)
-        return headers * HEADER_BYTES + copies * sum(t.nbytes for t in tensors)
+        return headers * HEADER_BYTES + copies * length
 
     def abort(self, cause: str) -> RuntimeError:
         return self._transport.abort(cause)
@@ -115,15 +115,17 @@ class ProcessLinks(Links):
     def _mismatch(self, ours: Header, peer: int, theirs: Header) -> RuntimeError:
         if ours.describe() == theirs.describe():
             flaw = f"it has {theirs.length} bytes, where {ours.length} were due."
+            if ours.purpose == Purpose.AVERAGE:
+                flaw += " A buffer must have the same size on every rank."
             return self.abort(blame_message(peer, self._rank, flaw))
         return self.abort(
             f"rank {peer} is {theirs.describe()}, while rank {self._rank} is {ours.describe()}. "
             f"{UNEQUAL_STEPS}"
         )
 
-    def _meet(self, purpose: Purpose) -> int:
+    def _meet(self, purpose: Purpose, length: int = 0) -> int:
         """Greet all neighbours, so that any that does something else is found. Returns how many."""
-        self.greet(Header(purpose), self.peers(self._topology._union))()
+        self.greet(Header(purpose, length=length), self.peers(self._topology._union))()
         return self.messages(self._topology._union)
 
     def _flood(self, value: Any) -> dict[int, Entry]:

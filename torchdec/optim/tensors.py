@@ -27,6 +27,17 @@ def check_model(model: nn.Module, network: Network) -> None:
             raise _no_node_axis(f"{name}.weight".lstrip("."), weight, network)
 
 
+def check_buffers(model: nn.Module, network: Network) -> None:
+    """Keep one node's NaN out of the mean. An infinity may be a mask's."""
+    for name, buffer in model.named_buffers():
+        if has_rows(buffer, network) and (found := buffer.isnan()).any():
+            node = network.nodes[int(found.reshape(len(network.nodes), -1).any(1).int().argmax())]
+            raise network._links.abort(
+                f"rank {node} has NaN in its buffer {name}, as after an overflow in forward(). "
+                "Reset that buffer, or go back to a checkpoint."
+            )
+
+
 def _plain_dims(module: nn.Module) -> int | None:
     """The number of axes of a standard layer's weight on one node."""
     if isinstance(module, nn.modules.conv._ConvNd):

@@ -85,7 +85,9 @@ class Decentralized(DecentralizedOptimizer):
         self.optimizer: Any = SimpleNamespace()
         super().__init__([{"params": g["params"]} for g in optimizer.param_groups], {}, model)
         self.optimizer = optimizer
-        self._join(network, f"Decentralized({type(optimizer).__name__})", plan)
+        self._join(
+            network, f"Decentralized({type(optimizer).__name__})", plan.open, compressor, plan.hook
+        )
 
     def __repr__(self) -> str:
         return f"Decentralized({self.optimizer!r})"
@@ -159,10 +161,16 @@ def _in_full_precision(slots: list[Slot], state: dict[Tensor, Any]) -> Iterator[
     for slot, (param, data, grad) in zip(slots, own, strict=True):
         param.grad = None
         param.data = slot.work
-        param.grad = None if grad is None else grad.to(slot.work)
+        if grad is not None:
+            # Fused kernels pair the entries up in the order of their memory.
+            param.grad = (
+                grad.to(slot.work)
+                if grad.is_sparse
+                else slot.work.new_empty(grad.shape).copy_(grad)
+            )
         for key, value in state.get(param, {}).items():
             if isinstance(value, Tensor) and value.dtype == data.dtype:
-                state[param][key] = value.to(slot.work)
+                state[param][key] = value.to(slot.work).contiguous()
     try:
         yield
     finally:
