@@ -63,7 +63,7 @@ class BatchSchedule(Sequence[int]):
         for _ in range(steps):
             sizes.append(factor * k.gamma)
             k = k.next()
-        return cls(_round_up(sizes, scale, nodes, cap))
+        return cls(round_up(sizes, scale, nodes, cap))
 
     @classmethod
     def rogozin(
@@ -84,7 +84,7 @@ class BatchSchedule(Sequence[int]):
         """
         L, mu = _checks.curvature(L, _checks.positive("mu", mu))
         size = 2 * _noise(sigma, eps) / math.sqrt(L * mu)
-        return cls(_round_up([size] * _checks.whole("steps", steps), scale, nodes, cap))
+        return cls(round_up([size] * _checks.whole("steps", steps), scale, nodes, cap))
 
     @classmethod
     def pasechnyuk(
@@ -134,8 +134,8 @@ class BatchSchedule(Sequence[int]):
             unit = 612 * confidence**2 / (_checks.positive("eps", eps) * _checks.positive("L", L))
             precisions = [unit * (k + 1) / math.sqrt(8) for k in range(steps)]
         precisions *= steps // len(precisions)
-        schedule = cls(_round_up([variance * p for p in precisions], scale, nodes, cap))
-        schedule.samples = _round_up([quantization * p for p in precisions], scale, nodes, None)
+        schedule = cls(round_up([variance * p for p in precisions], scale, nodes, cap))
+        schedule.samples = round_up([quantization * p for p in precisions], scale, nodes, None)
         return schedule
 
     def __len__(self) -> int:
@@ -156,7 +156,7 @@ def _noise(sigma: float, eps: float) -> float:
     return _checks.non_negative("sigma", sigma) ** 2 / _checks.positive("eps", eps)
 
 
-def _round_up(sizes: list[float], scale: float, nodes: int, cap: int | None) -> tuple[int, ...]:
+def round_up(sizes: list[float], scale: float, nodes: int, cap: int | None) -> tuple[int, ...]:
     # Shaving the last digits keeps 10.000000000000002 from becoming 11.
     factor = _checks.positive("scale", scale) / _checks.whole("nodes", nodes) * (1 - 1e-14)
     largest = math.inf if cap is None else _checks.whole("cap", cap)

@@ -64,6 +64,12 @@ def root_rounds(chi: float) -> int:
     return math.ceil(math.sqrt(chi) - 1e-6)
 
 
+def chebyshev_spread(chi: float, rounds: int) -> float:
+    """`1 / c_T`, the most that the plain iteration leaves of a disagreement."""
+    shift = _shift(chi, rounds)
+    return shift / (1 - shift)
+
+
 def _shift(chi: float, rounds: int) -> float:
     """`1 / (c_T + 1)`, in a form that cannot overflow. Twice this bounds what is left."""
     power = ((math.sqrt(chi) - 1) / (math.sqrt(chi) + 1)) ** rounds

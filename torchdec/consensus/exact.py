@@ -40,7 +40,8 @@ class Exact:
         bias = channel.memory.get("bias", 0.0)
         corrected = v.double() - step * bias
         u = self._inner(channel)(corrected, channel)
-        channel.memory["bias"] = bias - (u - corrected) / step
+        # A step of zero, as a scheduler may give, shows nothing of the bias.
+        channel.memory["bias"] = bias - ((u - corrected) / step).nan_to_num_(0, 0, 0)
         return u.to(v.dtype)
 
     def _inner(self, channel: Channel) -> Consensus:

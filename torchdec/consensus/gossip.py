@@ -1,7 +1,9 @@
 """Plain averaging with neighbours."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count, islice
 
 import torch
 from torch import Tensor
@@ -80,17 +82,21 @@ def _linear_rounds(start: int, accuracy: float, channel: Channel) -> int:
         gain = channel._mean_gain(topology._graph(0))
         rate = max(abs(1 - gain * value) for value in (topology.lambda_min, topology.lambda_max))
         return 1 if rate <= target else math.ceil(math.log(target) / math.log(rate))
-    product = torch.eye(topology.size, dtype=torch.float64, device="cpu")
-    for rounds in range(1, _MAX_ROUNDS + 1):
-        graph = topology._graph(start + rounds - 1)
-        product += graph.difference(product, torch.empty_like(product), channel._mean_gain(graph))
-        product -= product.mean(dim=0)
+    for rounds, product in enumerate(islice(products(channel, start), _MAX_ROUNDS), start=1):
         if _norm_at_most(product, target):
             return rounds
     raise ValueError(
         f"{_MAX_ROUNDS} rounds from round {start} on do not shrink the nodes' disagreement by "
         f"{accuracy:g}. Connect the graphs better, or give Gossip a number of rounds."
     )
+
+
+def products(channel: Channel, start: int) -> Iterator[Tensor]:
+    """What one, two and more rounds from `start` on do to a disagreement, in one reused matrix."""
+    product = torch.eye(channel.topology.size, dtype=torch.float64, device="cpu")
+    for graph in map(channel.topology._graph, count(start)):
+        product += graph.difference(product, torch.empty_like(product), channel._mean_gain(graph))
+        yield product.sub_(product.mean(dim=0))
 
 
 def _norm_at_most(matrix: Tensor, bound: float) -> bool:

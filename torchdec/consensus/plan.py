@@ -12,7 +12,9 @@ from torchdec.consensus.exact import CONTRACTION, Exact
 from torchdec.consensus.gossip import Gossip, rounds_from, settling_rounds
 from torchdec.consensus.penalty import QuadraticPenalty
 from torchdec.consensus.protocol import Consensus, Penalty
-from torchdec.network import Channel, Network, simulate
+from torchdec.consensus.tree import TreeAverage
+from torchdec.network import AffineConstraint, Channel, Network, simulate
+from torchdec.network.affine import open_channel
 from torchdec.topology import Topology
 
 # How many starting rounds of a function's graphs a fixed number of rounds is checked on.
@@ -58,6 +60,8 @@ class Plan:
                 "Exact needs L: it learns a bias from STM's own steps, which a learning rate does "
                 "not have. Pass L and mu in place of lr, or use Gossip or Chebyshev."
             )
+        if isinstance(self._inner, TreeAverage) and compressor is not None:
+            raise ValueError("TreeAverage sends whole vectors. Leave the compressor out.")
         if getattr(compressor, "simplex", False):
             raise ValueError(
                 "PPS(simplex=True) takes points of the simplex, but this optimizer compresses "
@@ -70,7 +74,7 @@ class Plan:
         return bool(self.hook == Gossip())
 
     def __call__(self, x: Tensor, step: float | Tensor, channel: Channel) -> Tensor:
-        if channel.topology.size == 1:
+        if channel._idle:
             return x
         mixed = self.hook(x, step, channel) if self._takes_step else self.hook(x, channel)
         return checked_result(self.hook, mixed, x)
@@ -80,7 +84,12 @@ class Plan:
         fixed = network.topology.fixed
         if network._tolerant:
             self._check_tolerant()
-        channel = Channel(
+        if isinstance(network, AffineConstraint) and not self.penalised:
+            raise ValueError(
+                "an AffineConstraint has no neighbours to agree with. Pass DecentralizedSTM a "
+                "penalty=QuadraticPenalty(weight), or use a dual method."
+            )
+        channel = open_channel(
             network,
             like,
             self.compressor,
@@ -94,6 +103,15 @@ class Plan:
         elif self._exact and self._inner is not None and not fixed:
             _measure_contraction(self._inner, network.topology)
         return channel
+
+    def count_rounds(self, channel: Channel, calls: int) -> int:
+        """The rounds of so many calls, from a dry run. On a function's graphs, an estimate."""
+        network, zeros = simulate(channel.topology), torch.zeros(channel.topology.size, 1)
+        dry, tried = Channel(network, zeros, damped=channel._damped), min(calls, _STARTS)
+        dry._fidelity = channel._fidelity
+        for _ in range(tried):
+            self(zeros, 1.0, dry)
+        return network.stats.rounds * calls // tried
 
     def _check_tolerant(self) -> None:
         planned = isinstance(self.hook, Exact | Chebyshev | QuadraticPenalty)

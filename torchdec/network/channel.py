@@ -1,6 +1,6 @@
 """One optimizer's view of the network."""
 
-from functools import cache, partial
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdec import _seeds
 from torchdec.compression import Cast, Compressor
 from torchdec.compression.protocol import Scattered, buffered
-from torchdec.compression.trial import try_out
+from torchdec.compression.trial import Trial, try_out
 from torchdec.network import vetting
 from torchdec.network.header import HEADER_BYTES, Header, Purpose
 from torchdec.network.lane import DirectLane, Lane, Scratch, cut
@@ -74,8 +74,9 @@ class Channel:
         self._torn = False
 
         width, cyclic = like.shape[1], self.topology.cyclic
-        self._try_out = cache(partial(try_out, self._compressor, like=self._like))
-        error = self._try_out(self._cut(width)[0].stop).error
+        first = self._cut(width)[0].stop
+        trials = {first: self._try_out(first)}
+        error = trials[first].error
         if error > _NEARLY_LOSSLESS and not cyclic:
             raise ValueError(
                 f"{compressor} sends the distance from a reference that each edge keeps, which "
@@ -87,7 +88,7 @@ class Channel:
             like.new_zeros(len(network._links.arcs(graph).tails), width)
             for graph in (self.topology._window if relative else [])
         ]
-        self._open(width, round=0)
+        self._open(width, 0, trials)
 
     @property
     def round(self) -> int:
@@ -110,6 +111,11 @@ class Channel:
     # last for sending, and again for receiving.
 
     @property
+    def _idle(self) -> bool:
+        """Whether every round would give zero."""
+        return self.topology.size == 1
+
+    @property
     def _sparse(self) -> bool:
         return self._fidelity < _FAITHFUL
 
@@ -127,8 +133,7 @@ class Channel:
     def _send(self, lane: Lane, pieces: list[Tensor]) -> None:
         """Start the lane's next round on `pieces` side by side, which may change afterwards."""
         if lane is self._lanes[0] and not isinstance(self._compressor, Cast):
-            for node, generator in self._generators.items():
-                generator.manual_seed(_seeds.derive(self._network._seed, node, lane.round))
+            self._seed_generators(lane.round)
         try:
             lane.pack(self.topology._graph(lane.round), pieces, self._generators)
         except vetting.UnsoundError as error:
@@ -154,6 +159,19 @@ class Channel:
             self._blame(lane, peers)
         lane.round += 1
         return out
+
+    def _average(self, x: Tensor) -> Tensor:
+        """The exact mean of all nodes' `x`, over the spanning tree."""
+        if (row := vetting.unsound_row(x)) is not None:
+            raise self._abort(vetting.blame_values(self._network.nodes[row]))
+        mean = x.to(self._like, memory_format=torch.contiguous_format, copy=True)
+        self._network._average([mean])
+        self._network.stats.rounds += self.topology._tree_rounds
+        return mean.to(x.dtype)
+
+    def _seed_generators(self, round: int) -> None:
+        for node, generator in self._generators.items():
+            generator.manual_seed(_seeds.derive(self._network._seed, node, round))
 
     def _blame(self, lane: Lane, peers: list[int]) -> None:
         """Raise if a peer's message is malformed."""
@@ -227,11 +245,13 @@ class Channel:
             return [slice(0, width)]
         return cut(width, isinstance(self._compressor, Scattered))
 
-    def _open(self, width: int, round: int) -> None:
+    def _try_out(self, width: int) -> Trial:
+        return try_out(self._compressor, width, self._like)
+
+    def _open(self, width: int, round: int, known: Mapping[int, Trial] = {}) -> None:
         chunks = self._cut(width)
         lengths = {columns.stop - columns.start for columns in chunks}
-        trials = {n: self._try_out(n) for n in lengths}
-        self._try_out.cache_clear()
+        trials = {n: known.get(n) or self._try_out(n) for n in lengths}
         if trials[max(lengths)].error > _NEARLY_LOSSLESS and not self._references:
             raise ValueError(
                 "the compressor was lossless on the first parameters, but is not on these. "

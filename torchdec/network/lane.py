@@ -90,6 +90,10 @@ class Lane(ABC):
             self._make_inbox(len(peers))
         return [Swap(peer, *pair) for peer, pair in zip(peers, self._pairs, strict=False)]
 
+    def sent(self) -> Tensor:
+        """The values of the messages last sent, as a new tensor."""
+        return self._decode(self.outbox, self.space("own", len(self.outbox))).clone()
+
     def flaw(self, peer_index: int) -> str | None:
         """What is wrong with the message from a peer, if anything."""
         try:

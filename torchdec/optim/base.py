@@ -11,8 +11,9 @@ from typing import Any, NoReturn, TypeAlias, overload
 import torch
 from torch import Tensor, nn
 
-from torchdec.consensus.plan import Plan, describe_hook
-from torchdec.network import Network, connect, vetting
+from torchdec.compression import Compressor
+from torchdec.consensus.plan import describe_hook
+from torchdec.network import Channel, Network, connect, vetting
 from torchdec.network.handshake import agree
 from torchdec.optim import checkpoint, tensors
 from torchdec.optim.scaling import unscaled
@@ -52,7 +53,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             model, params = params if model is None else model, params.parameters()
         if not isinstance(model, nn.Module | None):
             raise ValueError(f"model must be an nn.Module, but is a {type(model).__name__}.")
-        if model and any(
+        if model is not None and any(
             isinstance(m, nn.parallel.DistributedDataParallel) for m in model.modules()
         ):
             warnings.warn(
@@ -71,6 +72,18 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         """One step of the method, on `self._space`."""
         raise NotImplementedError
 
+    def _step(self, closure: Callable[[], Any] | None) -> Any:
+        """A method that calls the closure itself replaces this, and not `_update`."""
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        with self._stepping(), unscaled(self):
+            self._update()
+        return loss
+
+    def _check_ready(self) -> None:
+        self._check_outside("step()")
+        self._space.channel._check_whole()
+
     def _answer(self) -> Tensor:
         """The local nodes' answers, as a new `[k, n]` tensor."""
         return self._space.layout.read()
@@ -81,6 +94,10 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     def _settings(self) -> dict[str, str]:
         """What the ranks must have in common, apart from their hooks and tensors."""
         return {}
+
+    def _private(self) -> set[Tensor]:
+        """Parameters that belong to their node alone, and stay out of the workspace."""
+        return set()
 
     def _append_group(self, group: dict[str, Any]) -> None:
         super().add_param_group(group)
@@ -98,22 +115,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     @torch._disable_dynamo
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return the closure's loss if there is one. Every node calls it."""
-        self._check_outside("step()")
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
-        self._space.channel._check_whole()
-        with torch.no_grad(), unscaled(self):
-            if self._resumed:
-                self._rejoin()
-            if thawed := self._unplaced():
-                self._admit(thawed, [param for param, _, _ in thawed])
-            self._space.layout.pull()
-            if self.steps == 0 and self._space.channel._references:
-                self._reanchor()
-            self._update()
-            self._space.layout.push()
-        self.steps += 1
-        return loss
+        self._check_ready()
+        return self._step(closure)
 
     def solution(self) -> AbstractContextManager[None]:
         """A context in which the parameters hold this node's answer. It does not communicate.
@@ -139,7 +142,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         if not self._joined:
             return
         try:
-            self._admit(self._unplaced(), self.param_groups[-1]["params"])
+            self._admit(self._unplaced(), self._public(self.param_groups[-1]["params"]))
         except ValueError:
             self.param_groups.pop()
             raise
@@ -180,22 +183,33 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             "Save its state_dict()."
         )
 
-    def _join(self, network: NetworkLike, method: str, plan: Plan, extra: Any = None) -> list[Any]:
+    def _join(
+        self,
+        network: NetworkLike,
+        method: str,
+        open_channel: Callable[[Network, Tensor], Channel],
+        compressor: Compressor | None,
+        hook: Any = None,
+        extra: Any = None,
+    ) -> list[Any]:
         """Shake hands with the other ranks, and return every rank's JSON value `extra`."""
         entries = self._entries()
         if not isinstance(network, Network):
             network = connect(network, device=entries[0][0].device if entries else "cpu")
-        self.network, self._method, self._plan = network, method, plan
+        self.network, self._method = network, method
+        self._hook_name, self._compressor_name = describe_hook(hook), describe_hook(compressor)
         shared = [param for param, _, _ in entries]
         if self._model is not None:
             shared = list(dict.fromkeys([*shared, *self._model.parameters(), *self._buffers()]))
+        shared = self._public(shared)
         extras = self._handshake(shared, extra)
         if self._model is not None:
             tensors.check_model(self._model, network)
-        trained = [entry for entry in entries if _trained(entry[0])]
-        if not trained:
-            raise ValueError("no parameter requires a gradient, so there is nothing to train.")
-        self._space = Workspace(trained, len(network.nodes), partial(plan.open, network))
+        if not (trained := self._trained()):
+            raise ValueError(
+                "no shared parameter requires a gradient, so there is nothing to train."
+            )
+        self._space = Workspace(trained, len(network.nodes), partial(open_channel, network))
         self._share(shared, first_column=0)
         self._joined = True
         return extras
@@ -211,8 +225,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         names = {} if self._model is None else _names(self._model)
         setup = {
             "their method": self._method,
-            "their consensus or penalty": describe_hook(self._plan.hook),
-            "their compressor": describe_hook(self._plan.compressor),
+            "their consensus or penalty": self._hook_name,
+            "their compressor": self._compressor_name,
             **self._settings(),
         }
         for i, tensor in enumerate(shared):
@@ -232,6 +246,21 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             columns = slice(first_column, layout.width)
             channel._anchor(columns, layout.read(columns))
 
+    @contextmanager
+    def _stepping(self) -> Iterator[None]:
+        """A context for one step, in which the layout stands for the parameters."""
+        with torch.no_grad():
+            if self._resumed:
+                self._rejoin()
+            if thawed := self._unplaced():
+                self._admit(thawed, [param for param, _, _ in thawed])
+            self._space.layout.pull()
+            if self.steps == 0 and self._space.channel._references:
+                self._reanchor()
+            yield
+            self._space.layout.push()
+        self.steps += 1
+
     def _rejoin(self) -> None:
         """Make sure that all ranks resume from the same moment of one run."""
         channel = self._space.channel
@@ -249,10 +278,13 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
         Otherwise the distance from the old ones would come through as noise.
         """
-        x = self._space.layout.read()
-        digests = [hashlib.sha256(row.numpy()).hexdigest() for row in x.cpu()]
-        if len(set().union(*self.network._links.gather(digests).values())) == 1:
+        if self._agreed(x := self._space.layout.read()):
             self._space.channel._anchor(slice(None), x)
+
+    def _agreed(self, x: Tensor) -> bool:
+        """Whether all nodes have the same `x`, to the bit."""
+        digests = [hashlib.sha256(row.numpy()).hexdigest() for row in x.cpu()]
+        return len(set().union(*self.network._links.gather(digests).values())) == 1
 
     def _entries(self) -> list[Entry]:
         groups = enumerate(self.param_groups)
@@ -262,20 +294,29 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     def _unplaced(self) -> list[Entry]:
         """Parameters that need training but are not in the layout: new, or no longer frozen."""
         placed = {slot.index for slot in self._space.layout.slots}
-        return [entry for entry in self._entries() if entry[1] not in placed and _trained(entry[0])]
+        return [entry for entry in self._trained() if entry[1] not in placed]
+
+    def _trained(self) -> list[Entry]:
+        private = self._private()
+        entries = (entry for entry in self._entries() if entry[0] not in private)
+        return [entry for entry in entries if is_trained(entry[0])]
+
+    def _public(self, candidates: list[Tensor]) -> list[Tensor]:
+        private = self._private()
+        return [tensor for tensor in candidates if tensor not in private]
 
     def _buffers(self) -> list[Tensor]:
         return [] if self._model is None else list(self._model.buffers())
 
     def _identity(self) -> dict[str, Any]:
         """What gives a checkpoint's numbers their meaning."""
-        channel, compressor = self._space.channel, self._plan.compressor
+        channel = self._space.channel
         return {
             "number of nodes": self.network.size,
             "method": self._method,
             "parameters' shapes": [list(param.shape) for param, _, _ in self._entries()],
             "precision": str(self._space.layout.like.dtype),
-            "compressor": describe_hook(compressor),
+            "compressor": self._compressor_name,
             "graph": self.network.topology._describe() if channel._references else None,
         }
 
@@ -289,6 +330,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     def _vet(self, answer: Tensor) -> None:
         if self.network.size > 1 and (row := vetting.unsound_row(answer)) is not None:
             raise self.network._links.abort(vetting.blame_values(self.network.nodes[row]))
+        if self.network.size > 1 and self._model is not None:
+            tensors.check_buffers(self._model, self.network)
 
     @contextmanager
     def _showing(self, mean: bool) -> Iterator[None]:
@@ -310,7 +353,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
                 self._shown = outer
 
 
-def _trained(param: Tensor) -> bool:
+def is_trained(param: Tensor) -> bool:
     return param.requires_grad and param.numel() > 0
 
 

@@ -136,12 +136,24 @@ class Layout:
         for slot in self.slots:
             slot.data.copy_(x[:, slot.columns].reshape(slot.data.shape))
 
-    def gradient(self, weight_decays: Sequence[float]) -> Tensor:
+    def shaped(self, x: Tensor) -> list[Tensor]:
+        """Copies of the parts of `x`, each with its parameter's shape, dtype and device."""
+        parts = [torch.empty_like(slot.param, requires_grad=False) for slot in self.slots]
+        for slot, part in zip(self.slots, parts, strict=True):
+            real(part).copy_(x[:, slot.columns].reshape(slot.data.shape))
+        return parts
+
+    def required_gradient(self) -> Tensor:
+        if all(slot.param.grad is None for slot in self.slots):
+            raise RuntimeError("no parameter has a gradient. Call backward() on the loss first.")
+        return self.gradient()
+
+    def gradient(self, weight_decays: Sequence[float] = ()) -> Tensor:
         """The gradients plus each group's weight decay. Both are zero where there is none."""
         g = self.empty().zero_()
         for slot in self.slots:
             if (grad := slot.gradient()) is not None:
-                if weight_decays[slot.group]:
+                if weight_decays and weight_decays[slot.group]:
                     grad = grad.add(slot.work, alpha=weight_decays[slot.group])
                 g[:, slot.columns] = self._rows(slot, grad)
         return g

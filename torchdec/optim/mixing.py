@@ -82,7 +82,7 @@ class Mixer:
         alphas = [min(pace.beta**_FADING_POWER, slowest) for pace in paces]
         proxes = [pace.prox for pace in paces]
         proximal = any(prox is not None for prox in proxes)
-        due = channel.topology.size > 1 and (number + 1) % self._local_steps == 0
+        due = not channel._idle and (number + 1) % self._local_steps == 0
         if due and self._overlap:
             arriving = channel._in_flight()
             for lane in channel._lanes:

@@ -1,8 +1,7 @@
 """The decentralized similar triangles method."""
 
 import warnings
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -11,13 +10,11 @@ from torchdec.coefficients import Coefficients
 from torchdec.compression import Compressor
 from torchdec.consensus import Consensus, Exact, Penalty
 from torchdec.consensus.plan import Plan, check_hook, describe_hook
-from torchdec.network import Network
-from torchdec.optim import nesterov, triangles
+from torchdec.optim import constants, nesterov, triangles
 from torchdec.optim.base import DecentralizedOptimizer, NetworkLike, Params
+from torchdec.optim.constants import Constant
 from torchdec.optim.mixing import Mixer, Pace
 from torchdec.prox import Prox
-
-Constant: TypeAlias = float | Sequence[float] | Tensor
 
 _DEFAULT_MOMENTUM = 0.9
 # torch's SGD would obey these in a group, so ignoring another value would be silently wrong.
@@ -109,8 +106,8 @@ class DecentralizedSTM(DecentralizedOptimizer):
                 f"give exactly one of lr and L, not {'neither' if L is None else 'both'}: lr for a "
                 "neural network, or L and mu for a convex loss whose constants you know."
             )
-        self._constants = None if L is None else _extremes(L, mu, network)
-        if L is None and any(_checks.non_negative("mu", value) for value in _values(mu)):
+        self._constants = None if L is None else constants.extremes(L, mu, network)
+        if L is None and any(constants.non_negative("mu", mu, network)):
             raise ValueError("mu goes with L. With lr, leave it out, and use weight_decay.")
         if L is not None and momentum != _DEFAULT_MOMENTUM:
             raise ValueError("momentum goes with lr. With L, the method sets its own.")
@@ -120,14 +117,14 @@ class DecentralizedSTM(DecentralizedOptimizer):
                 "nodes agree after each."
             )
         plan = Plan(consensus, penalty, compressor, known_constants=L is not None)
-        self._mixer = Mixer(plan, overlap, local_steps)
+        self._plan, self._mixer = plan, Mixer(plan, overlap, local_steps)
         defaults = {"lr": lr, "momentum": momentum} if L is None else {}
         super().__init__(params, {**defaults, "weight_decay": weight_decay, "prox": prox}, model)
 
         method = f"DecentralizedSTM with {'lr' if L is None else 'L'}"
-        constants = self._join(network, method, plan, self._constants)
+        extremes = self._join(network, method, plan.open, compressor, plan.hook, self._constants)
         if self._constants is not None:
-            Ls, mus = zip(*constants, strict=True)
+            Ls, mus = zip(*extremes, strict=True)
             self._space.scalars = Coefficients.first(max(Ls), min(mus))._asdict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -179,22 +176,3 @@ class DecentralizedSTM(DecentralizedOptimizer):
 
 def _pace(group: dict[str, Any]) -> Pace:
     return Pace.of_momentum(group["momentum"], _checks.finite("lr", group["lr"]), group["prox"])
-
-
-def _values(constant: Any) -> list[Any]:
-    listed = constant.tolist() if hasattr(constant, "tolist") else constant
-    return list(listed) if isinstance(listed, list | tuple) else [listed]
-
-
-def _extremes(L: Constant, mu: Constant, network: NetworkLike) -> tuple[float, float]:
-    """The largest `L` and the smallest `mu` of the local nodes."""
-    nodes = len(network.nodes) if isinstance(network, Network) else 1
-    columns = []
-    for name, values in (("L", _values(L)), ("mu", _values(mu))):
-        if len(values) not in (1, nodes):
-            raise ValueError(
-                f"{name} has {len(values)} values for {nodes} local nodes. Give one, or one each."
-            )
-        columns.append(values * (nodes // len(values)))
-    Ls, mus = zip(*map(_checks.curvature, *columns), strict=True)
-    return max(Ls), min(mus)

@@ -34,10 +34,10 @@ class Workspace:
         self.vectors: dict[str, Tensor] = {}
         self.scalars: dict[str, float] = {}
 
-    def vector(self, name: str) -> Tensor:
+    def vector(self, name: str, dtype: torch.dtype | None = None) -> Tensor:
         """The state of that name, zero at first."""
         if name not in self.vectors:
-            self.vectors[name] = self.layout.empty().zero_()
+            self.vectors[name] = torch.zeros_like(self.layout.empty(), dtype=dtype)
         return self.vectors[name]
 
     def grow(self, entries: Sequence[Entry]) -> None:
@@ -73,7 +73,7 @@ class Workspace:
         for slot in self.layout.slots:
             if slot.copied and slot.index in state["copies"]:
                 slot.work.copy_(state["copies"][slot.index])
-        self.vectors = {name: t.to(like, copy=True) for name, t in state["vectors"].items()}
+        self.vectors = {name: t.to(like.device, copy=True) for name, t in state["vectors"].items()}
         self.scalars = dict(state["scalars"])
         self.channel._load_state_dict(state["channel"])
 

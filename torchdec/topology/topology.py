@@ -162,6 +162,13 @@ class Topology:
         """A breadth-first spanning tree, from node 0, of the first period's union."""
         return Graph(self.size, nx.bfs_edges(_join(self.size, self._window), 0))
 
+    @cached_property
+    def _tree_rounds(self) -> int:
+        """The rounds up the tree and down again."""
+        return 2 * max(
+            nx.single_source_shortest_path_length(_join(self.size, [self._tree]), 0).values()
+        )
+
     def _possible_neighbours(self, node: int) -> list[int]:
         """The nodes that `node` may meet in some round. A function may pair it with anyone."""
         if not self.cyclic:

@@ -1,0 +1,31 @@
+"""Exact averaging over a spanning tree."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchdec.network import Channel
+
+
+@dataclass(frozen=True)
+class TreeAverage:
+    """Give every node the exact mean: sum up a spanning tree of the graph, and send it back down.
+
+    That takes twice the tree's depth in rounds, and uses only the graph's edges. With it,
+    `DecentralizedSTM` is the centralized accelerated method.
+
+    Example:
+        >>> import torch, torchdec
+        >>> network = torchdec.simulate("path", nodes=4)
+        >>> model = network.replicate(torch.nn.Linear(2, 1))
+        >>> torchdec.DecentralizedSTM(model, L=1.0, network=network, consensus=TreeAverage()).step()
+        >>> network.stats.rounds
+        6
+
+    Reference:
+        Scaman, Bach, Bubeck, Lee, Massoulié: Optimal Convergence Rates for Convex Distributed
+        Optimization in Networks, section 3.
+    """
+
+    def __call__(self, x: Tensor, channel: Channel) -> Tensor:
+        return channel._average(x)

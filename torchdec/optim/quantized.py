@@ -1,0 +1,162 @@
+"""The fast gradient method that averages out the noise of quantized gradients."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from torchdec import _checks
+from torchdec.batching import BatchSchedule
+from torchdec.compression import PPS, Compressor, TopK
+from torchdec.network import Channel, Network
+from torchdec.network.direct import DirectChannel
+from torchdec.optim import constants
+from torchdec.optim.base import NetworkLike, Params
+from torchdec.optim.constants import Constant
+from torchdec.optim.planned import Budget, PlannedOptimizer, State
+
+
+@dataclass
+class Quantization:
+    """A compressor, and how its samples and the oracle's batches grow."""
+
+    compressor: Compressor | None
+    schedule: BatchSchedule | None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.compressor, TopK):
+            raise ValueError(
+                "TopK is biased, and this method only averages out noise. Use PPS, RandK, "
+                "Dithering, Int8 or Cast."
+            )
+        if not isinstance(self.schedule, BatchSchedule | None):
+            raise ValueError(f"schedule must be a BatchSchedule, but is {self.schedule!r:.80}.")
+        if self.schedule is not None and self.schedule.samples is not None:
+            if not isinstance(self.compressor, PPS | None):
+                raise ValueError(f"the schedule sets PPS's samples, but got {self.compressor}.")
+            self.compressor = self.compressor or PPS(self.schedule.samples[0])
+
+    @property
+    def budget(self) -> Budget | None:
+        schedule = self.schedule
+        return None if schedule is None else Budget(len(schedule), sum(schedule), len(schedule))
+
+    def prepare(self, channel: Channel, step: int) -> DirectChannel:
+        """Set the channel up for that step."""
+        direct = cast(DirectChannel, channel)
+        if self.schedule is not None and self.schedule.samples is not None:
+            samples = self.schedule.samples[step]
+            direct._use(replace(cast(PPS, self.compressor), samples=samples, fraction=None))
+        return direct
+
+    def shrinkage(self, step: int) -> float:
+        """A step's noise, relative to the first step's."""
+        if self.schedule is None:
+            return 1.0
+        sizes = self.schedule.samples or self.schedule
+        return math.sqrt(sizes[0] / sizes[step])
+
+    def describe(self) -> Any:
+        return self.schedule and (self.schedule, sum(self.schedule.samples or ()))
+
+
+def fast_gradient_step(
+    s: State, scalars: dict[str, float], g: Tensor, t: int, L: float, noise: float
+) -> Tensor:
+    """Take the gradient of step `t` into the answer `s.x`, and return the next point.
+
+    `noise` is `σ/R`. The method starts from `s.start`.
+    """
+    alpha = (t + 1) / math.sqrt(8)
+    beta = max(scalars.get("beta", 0), L + noise * (t + 2) ** 1.5 / (2**0.25 * math.sqrt(3)))
+    before, scalars["beta"] = scalars.get("beta", beta), beta
+
+    s.total = s.total + alpha * g
+    s.x = torch.lerp(s.x, s.start - s.total / before, 2 / (t + 2))
+    return torch.lerp(s.x, s.start - s.total / beta, 2 / (t + 3))
+
+
+class QuantizedPrimal(PlannedOptimizer):
+    """An accelerated method for smooth convex losses, whose gradients travel quantized.
+
+    Every node compresses its gradient at `y`, and all step along the mean `G`. With
+    `α_t = (t + 1)/√8`, `τ_t = 2/(t + 3)` and `β_t = L + (σ/R)(t + 2)^{3/2} / (2^{1/4}√3)`:
+
+        z = x₀ − Σ α_i G_i / β_t;   y = τz + (1 − τ)x;   x = τ(z − α_{t+1} G/β_t) + (1 − τ)x
+
+    The parameters hold `y`, and `solution()` shows `x`. After `T` steps its error is about
+    `LR²/T² + σR/√T`, or `LR²/T²` alone if the samples grow with `t`.
+
+    Args:
+        params: A module or parameters.
+        L: The smoothness of this node's loss. The largest holds for all.
+        sigma: Bounds the standard deviation of `G` in the first step, from the batch and the
+            compressor together.
+        radius: `R`, a bound on the distance from the start to the solution.
+        network: One node, or the complete graph. For others, use `QuantizedPrimalDual`.
+        compressor: An unbiased one, such as `PPS`.
+        schedule: From `BatchSchedule.pasechnyuk`. It sets PPS's samples in each step, and the
+            run's length; `schedule[optimizer.steps]` is the next batch.
+
+    Example:
+        >>> x = torch.zeros(5, requires_grad=True)
+        >>> optimizer = QuantizedPrimal([x], L=1.0, sigma=1.0, radius=3.0, compressor=PPS(2))
+        >>> for _ in range(300):
+        ...     optimizer.zero_grad()
+        ...     ((x - 1).square().sum() / 2).backward()
+        ...     optimizer.step()
+        >>> with optimizer.solution():
+        ...     print(bool((x - 1).abs().max() < 0.05))
+        True
+
+    Reference:
+        Pasechnyuk, Dvurechensky, Uribe, Gasnikov: Decentralised Convex Optimisation with
+        Probability-Proportional-to-Size Quantization, Algorithm 1.
+    """
+
+    _TAKES_CONSTRAINTS = False
+
+    def __init__(
+        self,
+        params: Params,
+        L: Constant,
+        *,
+        sigma: float,
+        radius: float,
+        network: NetworkLike = "complete",
+        compressor: Compressor | None = None,
+        schedule: BatchSchedule | None = None,
+    ) -> None:
+        self._noise = _checks.non_negative("sigma", sigma) / _checks.positive("radius", radius)
+        self._wire = wire = Quantization(compressor, schedule)
+        given = {"L": constants.positive("L", L, network)}
+        settings = {"sigma": sigma, "radius": radius, "schedule": wire.describe()}
+        super().__init__(params, network, given, settings, wire.compressor)
+        self.schedule, self.budget = schedule, wire.budget
+
+    def _update(self) -> None:
+        s, t = self._state, self.steps
+        if t:
+            self._check_point()
+        else:
+            s.start = self._common_start()
+        channel = self._wire.prepare(self._space.channel, t)
+        g = channel._mean(self._space.layout.required_gradient().double())
+        noise = self._noise * self._wire.shrinkage(t)
+        self._show(
+            fast_gradient_step(s, self._space.scalars, g, t, max(self._constants["L"]), noise)
+        )
+
+    def _answer(self) -> Tensor:
+        like = self._space.layout.like
+        return self._state.x.to(like, copy=True) if self.steps else super()._answer()
+
+    def _open_channel(self, network: Network, like: Tensor) -> Channel:
+        if network.topology._graph(0).degrees.min() < network.size - 1:
+            raise ValueError(
+                "QuantizedPrimal needs every node's gradient in each step. Use the complete graph, "
+                "or QuantizedPrimalDual."
+            )
+        return DirectChannel(network, like, self._wire.compressor)

@@ -1,0 +1,219 @@
+"""Choosing and running a dual method for the barycenter."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchdec import _checks, _seeds
+from torchdec.compression import Compressor
+from torchdec.compression.protocol import buffered
+from torchdec.network import Network, connect, simulate
+from torchdec.network.handshake import agree
+from torchdec.optim.base import NetworkLike
+from torchdec.optim.dual import PDSTM, QuantizedPrimalDual
+from torchdec.optim.dual.base import DualOptimizer
+from torchdec.wasserstein.measures import Histograms, Measures, Samplers
+
+# A method's answer is a mean over its whole run, and leans towards its start. So it runs thrice,
+# each time from the last one's multipliers. These are the runs' shares of the steps.
+_SHARES = (0.2, 0.2, 0.6)
+# The distance that each run is set to travel: the first by the cost's range in each bin, the others
+# by the multipliers so far. Tuned on Gaussians of several widths, bins and graphs.
+_DISTANCES = (0.6, 0.6, 0.3)
+
+
+def barycenter(
+    histograms: Any,
+    cost: Any,
+    reg: float,
+    *,
+    network: NetworkLike = "ring",
+    steps: int = 5000,
+    batch: int | None = None,
+    compressor: Compressor | None = None,
+    tolerance: float = 0.1,
+    callback: Callable[[int, Tensor], object] | None = None,
+    progress: bool | None = None,
+) -> Tensor:
+    """The histogram that is closest to all nodes' measures, in regularised transport cost.
+
+    It minimises `Σ_i W(q_i, p)`, where `W(q, p) = min ⟨C, π⟩ + reg · ⟨π, ln π⟩` over the plans `π`
+    that move `q` to `p`. No node sends its measure. Each step is one round, and sends
+
+        x(λ) = Σ_j q_j · softmax((λ − C_j) / reg)
+
+    With the exact sum the method is `PDSTM`. With a batch or a compressor it is
+    `QuantizedPrimalDual`. Either is restarted twice, with constants from a few replies.
+
+    Args:
+        histograms: `[k, n]`, a row for each local node, or `[k, height, width]` for images; all of
+            one mass. Or a list of `k` samplers: `sampler(batch, generator)` returns that many
+            points.
+        cost: `[n, n]`, from an input's bins to the barycenter's. For a grid, a list with such a
+            matrix for each axis, to be added up; or `None` for the squared distance, with the
+            longest side as 1. Neither builds the full matrix. For samplers, a function from points
+            to their `[batch, n]` costs.
+        reg: The entropy's weight, in the cost's unit. Less gives a sharper result and needs more
+            steps.
+        network: A `Network`, or a fixed topology. Several rows are then simulated nodes.
+        steps: The number of steps.
+        batch: Estimate the sum from this many samples of the measure.
+        compressor: An unbiased one. `PPS(samples, simplex=True)` sends indices alone.
+        tolerance: Warn if a node ends further than this from the nodes' mean, in L1 and by share of
+            the mass.
+        callback: `callback(step, barycenters)` is called after every step.
+        progress: Whether node 0 shows a progress bar. By default, once a second has passed.
+
+    Returns:
+        Each local node's barycenter, shaped like `histograms`, or `[k, n]` for samplers.
+
+    Example:
+        >>> ends = torch.tensor([[1.0, 0, 0, 0, 0], [0, 0, 0, 0, 1.0]])
+        >>> barycenter(ends, None, reg=0.02, steps=300, progress=False).round(decimals=1)
+        tensor([[0.0000, 0.0000, 0.9000, 0.0000, 0.0000],
+                [0.0000, 0.0000, 0.9000, 0.0000, 0.0000]])
+
+    Reference:
+        Pasechnyuk, Dvurechensky, Uribe, Gasnikov: Decentralised Convex Optimisation with
+        Probability-Proportional-to-Size Quantization, section 6.
+    """
+    reg, steps = _checks.positive("reg", reg), _checks.whole("steps", steps)
+    batch = None if batch is None else _checks.whole("batch", batch)
+    tolerance = _checks.positive("tolerance", tolerance)
+    measures = _measures(histograms, cost, reg)
+    network = _network(network, measures.like)
+    mass = _common_mass(
+        measures, network, {"reg": str(reg), "steps": str(steps), "batch": str(batch)}
+    )
+
+    problem = _Problem(measures, network, reg, batch, compressor)
+    lengths = [round(share * steps) for share in _SHARES[:-1]]
+    hidden = progress is False or 0 not in network.nodes
+    estimates = chain.from_iterable(map(problem.run, [*lengths, steps - sum(lengths)], _DISTANCES))
+    bar = tqdm(estimates, "barycenter", steps, False, disable=hidden, delay=0 if progress else 1)
+    for step, estimate in enumerate(bar, start=1):
+        result = (mass * estimate).to(measures.like).view(measures.like.shape)
+        if callback is not None:
+            callback(step, result)
+    _check_agreement(estimate, network, tolerance)
+    return result
+
+
+class _Problem:
+    """The dual problem, and the multipliers and barycenters that the runs so far have reached."""
+
+    def __init__(
+        self,
+        measures: Measures,
+        network: Network,
+        reg: float,
+        batch: int | None,
+        compressor: Compressor | None,
+    ) -> None:
+        self._network, self._reg, self._compressor = network, reg, compressor
+        self._spread, self._exact = measures.spread, batch is None and compressor is None
+        seeds = (_seeds.derive(network._seed, "batch", node) for node in network.nodes)
+        draws = [torch.Generator().manual_seed(seed) for seed in seeds]
+        self._reply = partial(measures.reply, batch=batch, draws=draws)
+        self._base = torch.zeros_like(measures.like.flatten(1), dtype=torch.float64)
+        self._wire = torch.promote_types(measures.like.dtype, torch.float32)
+        self._estimate: Tensor | None = None
+
+    def run(self, steps: int, distance: float) -> Iterator[Tensor]:
+        """Go on with a new optimizer, and yield the best estimate after each step."""
+        multipliers = torch.zeros_like(self._base, dtype=self._wire, requires_grad=True)
+        optimizer, fresh = self._optimizer(multipliers, distance), self._estimate is None
+        for step in range(steps):
+            # The reply is so sensitive to λ/reg that it needs the method's own float64 point.
+            multipliers.grad = self._reply(self._base + optimizer._state.point).to(multipliers)
+            optimizer.step()
+            if self._estimate is None or fresh or step >= steps // 3:
+                self._estimate = optimizer._state.primal
+            yield self._estimate
+        self._base = self._base + optimizer._multipliers(optimizer._state)
+
+    def _optimizer(self, multipliers: Tensor, distance: float) -> DualOptimizer:
+        network = self._network
+        replies = torch.stack([self._reply(self._base) for _ in range(1 if self._exact else 16)])
+        own = [
+            float(replies.mean(dim=0).max()),
+            0.0 if self._exact else float(self._as_sent(replies).var(dim=0).sum()),
+            float(self._base.square().sum()),
+            self._spread,
+        ]
+        peaks, variances, norms, spreads = zip(*network._links.gather(own).values(), strict=True)
+        # The dual's curvature is at most 1/2, and at most the reply's largest bin, over reg.
+        mu = self._reg / min(0.5, 3 * max(peaks))
+        if self._exact:
+            return PDSTM([multipliers], mu, network=network)
+        scale = math.sqrt(sum(norms) / network.size or self._base.shape[1] * max(spreads) ** 2)
+        return QuantizedPrimalDual(
+            [multipliers],
+            mu,
+            sigma=math.sqrt(sum(variances) / network.size),
+            gradient_bound=distance * max(scale, self._reg),
+            network=network,
+            compressor=self._compressor,
+        )
+
+    def _as_sent(self, replies: Tensor) -> Tensor:
+        if self._compressor is None:
+            return replies
+        codec = buffered(self._compressor)
+        draws = [torch.Generator(replies.device).manual_seed(node) for node in self._network.nodes]
+        return torch.stack([codec.decode(codec.encode(x, draws), x) for x in replies])
+
+
+def _measures(histograms: Any, cost: Any, reg: float) -> Measures:
+    listed = [histograms] if callable(histograms) else histograms
+    if isinstance(listed, list | tuple) and listed:
+        if all(map(callable, listed)):
+            return Samplers(listed, cost, reg)
+        rows = [torch.as_tensor(row) for row in listed]
+        if len({row.shape for row in rows}) > 1:
+            raise ValueError("the histograms differ in shape. Give them all the same bins.")
+        listed = torch.stack(rows)
+    return Histograms(listed, cost, reg)
+
+
+def _network(network: NetworkLike, like: Tensor) -> Network:
+    if not isinstance(network, Network):
+        return (
+            simulate(network, len(like)) if len(like) > 1 else connect(network, device=like.device)
+        )
+    if len(like) != len(network.nodes):
+        raise ValueError(
+            f"there are {len(like)} histograms for {len(network.nodes)} local nodes. Give one each."
+        )
+    return network
+
+
+def _common_mass(measures: Measures, network: Network, setup: dict[str, str]) -> float:
+    setup |= {"their bins": str(list(measures.like.shape[1:]))}
+    masses = [mass for part in agree(network._links.gather, setup, measures.mass) for mass in part]
+    low, high = min(masses), max(masses)
+    if high - low > max(1e-4, 4 * torch.finfo(measures.like.dtype).eps) * high:
+        raise ValueError(
+            f"the histograms differ in mass: node {masses.index(low)} has {low:g}, and node "
+            f"{masses.index(high)} has {high:g}. Divide each by its sum."
+        )
+    return sum(masses) / len(masses)
+
+
+def _check_agreement(estimate: Tensor, network: Network, tolerance: float) -> None:
+    network._average([mean := estimate.to(torch.float32, copy=True)])
+    distances = network._links.gather(float((estimate - mean).abs().sum(dim=1).max()))
+    if (distance := max(distances.values())) > tolerance:
+        warnings.warn(
+            f"the nodes have not agreed: one is {distance:.2g} from their mean barycenter, in L1. "
+            "Take more steps, a larger reg, or larger batches.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
