@@ -99,3 +99,32 @@ def snapshot(model):
 
 def assert_same(actual, expected):
     torch.testing.assert_close(actual, expected, rtol=0, atol=0)
+
+
+def conjugate_gradient(problem, multipliers, nodes=slice(None)):
+    """The `x(λ)` of a `Quadratic`."""
+    return torch.linalg.solve(problem.H[nodes], multipliers + problem.b[nodes])
+
+
+class Deviations:
+    """`f_i(x) = mean |A_i x − b_i| + (mu/2)‖x‖²`, whose nodes disagree and start far away."""
+
+    def __init__(self, nodes, n=2, rows=3, mu=0.0, seed=0):
+        generator = torch.Generator().manual_seed(seed)
+        draw = torch.randn(nodes, rows + 1, n, generator=generator, dtype=torch.float64)
+        self.A, self.mu = nn.functional.normalize(draw[:, 1:], dim=2), mu
+        own = (1 + 0.8 * draw[:, 0]) / n**0.5
+        self.b = (self.A @ own[:, :, None])[:, :, 0]
+
+    def loss(self, x, nodes=slice(None)):
+        """The sum over some nodes, each at its own row of `x`."""
+        errors = (self.A[nodes] @ x[:, :, None])[:, :, 0] - self.b[nodes]
+        return errors.abs().mean(dim=1).sum() + self.mu / 2 * x.square().sum()
+
+    def mean_loss(self, point):
+        return self.loss(point.detach().expand(len(self.A), -1)).item() / len(self.A)
+
+
+def slope(xs, ys):
+    """The exponent `p` of the best fit `y = c · x^p`."""
+    return np.polyfit(np.log(xs), np.log(ys), 1)[0]
