@@ -69,6 +69,18 @@ def test_sliding_finds_the_least_l1_norm():
     assert (A @ x - B).norm() < 0.1 * B.norm()
 
 
+def test_a_short_row_counts():
+    topology = AffineConstraint(torch.diag(torch.tensor([1e4, 1e-3]))).topology
+    assert topology.chi == pytest.approx(1e14)
+
+
+def test_sliding_warns_if_its_set_presses_against_the_constraint():
+    x, line = torch.zeros(2, requires_grad=True), AffineConstraint([[1, 0.05]], [1.05])
+    optimizer = td.Sliding([x], 1.0, 1.5, 0.05, network=line, prox=td.Box(-1, 1))
+    with pytest.warns(RuntimeWarning, match="press against"):
+        [optimizer.step(lambda: x[1].backward()) for _ in range(optimizer.budget.steps)]
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -76,6 +88,7 @@ def test_sliding_finds_the_least_l1_norm():
         (lambda x: AffineConstraint(torch.zeros(2, 2)), "not zero"),
         (lambda x: AffineConstraint(A, [1.0]), "each of A's 3 rows"),
         (lambda x: AffineConstraint([[1, 1], [2, 2]], [1, 3]), "no solution"),
+        (lambda x: AffineConstraint([[1, 1], [1, 1]], [1e8, 1e8 + 1]), "no solution"),
         (lambda x: td.PDSTM([x], 1.0, network=AffineConstraint(A.T)), "3 columns.*6 entries"),
         (lambda x: DecentralizedSTM([x], L=1.0, network=constraint()), "QuadraticPenalty"),
         (lambda x: td.ADOM([x], 1.0, 1.0, network=constraint()), "does not take"),

@@ -2,7 +2,6 @@
 
 import warnings
 
-import numpy as np
 import ot
 import pytest
 import ranks
@@ -84,14 +83,14 @@ def test_measures_that_can_only_be_sampled():
     def gaussian(mean, width):
         return lambda batch, draw: mean + width * torch.randn(batch, generator=draw)
 
-    samplers = [gaussian(-2.0, 0.4), gaussian(0.0, 1.0), gaussian(3.5, 0.7)]
+    means, widths = torch.tensor([-2.0, 0.0, 3.0]), torch.tensor([0.4, 1.0, 0.7])
+    samplers = list(map(gaussian, means, widths))
     wire = PPS(20, simplex=True)
     ours = barycenter(
-        samplers, lambda x: (x[:, None] - BINS) ** 2, 0.1, steps=1500, batch=20, compressor=wire
+        samplers, lambda x: (x[:, None] - BINS) ** 2, 0.1, steps=2500, batch=20, compressor=wire
     )
-    # Means and widths average; the entropy adds about reg/2 of variance.
-    np.testing.assert_allclose(ours @ BINS, 0.5, atol=0.05)
-    np.testing.assert_allclose(ours @ (BINS - 0.5) ** 2, 0.7**2 + 0.05, atol=0.08)
+    densities = (-(((BINS - means[:, None]) / widths[:, None]) ** 2) / 2).softmax(dim=1)
+    assert distance(ours, reference(densities, COST, 0.1)) < 0.1
 
 
 def test_it_warns_of_disagreement_and_shows_progress(capsys):

@@ -240,6 +240,14 @@ def test_stochastic_methods_reach_their_eps_with_their_tables_work(kind):
         assert 0.5 < slope(conditions, [plan(1e-2, 3, c).budget.rounds for c in conditions]) < 0.65
 
 
+def test_rrma_reaches_its_eps_when_the_nodes_are_alike():
+    problem = Slowest(3, 50.0)
+    problem.b = problem.b.mean(dim=0).expand(3, -1)
+    optimizer = start(td.RestartedRRMA, problem, "ring", sigma=1.0, eps=0.01, gradient_bound=0.01)
+    primal, _ = advance(optimizer, problem, optimizer.budget.steps, sigma=1.0)
+    assert max(map(problem.loss, primal)) < problem.loss(problem.optimum) + 0.01
+
+
 @pytest.mark.parametrize("kind", [td.PDSTM, td.DualSTM])
 def test_the_gap_bounds_the_error_and_both_reports_vanish(kind):
     optimizer, (loss, conjugate) = start(kind, smooth=kind is td.DualSTM), losses(PROBLEM)

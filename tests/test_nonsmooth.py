@@ -96,7 +96,7 @@ def test_sliding_is_lans():
     M, R, eps, box = 1.0, 1.5, 0.4, td.Box(-0.2, 0.5)
     w = M**2 / (LOW * eps)
     L = 2 * w * HIGH
-    N, x = math.ceil(math.sqrt(3 * L * R**2 / eps)), torch.zeros(NODES, 2).double()
+    N, x = math.ceil(math.sqrt(4 * L * R**2 / eps)), torch.zeros(NODES, 2).double()
     answer = x
     for k in range(1, N + 1):
         gamma, beta = 2 / (k + 1), 2 * L / k
@@ -203,6 +203,10 @@ def test_a_subgradient_above_the_bound_gets_one_warning(kind):
         warnings.simplefilter("always")
         solve(kind, lambda x: 10 * PROBLEM.loss(x), 2, 1.0, 1.0, 0.5)
     assert ["far above lipschitz=1" in str(warning.message) for warning in caught] == [True]
+
+
+def test_a_small_mu_never_costs_drs_steps():
+    assert budget(DRS, 0.1, mu=1e-4) == budget(DRS, 0.1)
 
 
 def test_the_start_is_the_parameters_and_must_be_common():

@@ -131,16 +131,22 @@ def test_constant_samples_give_one_over_root_t_and_growing_ones_more():
     assert sent == sum(8 * (12 + 16 + math.ceil(2 * M * 6 / 8)) for M in schedule.samples)
 
 
-def test_the_primal_method_reaches_the_optimum_on_every_node():
-    problem = Quadratic(3, condition=3)
-    options = {
-        "sigma": 1.0,
-        "radius": 3.0,
-        "network": simulate("complete", 3),
-        "compressor": PPS(8),
-    }
-    answer = run(QuantizedPrimal(zeros(problem), problem.L, **options), problem.gradient, 1000)
-    assert problem.error(answer) < 0.05
+def test_growing_batches_do_not_hide_a_fixed_compressors_noise():
+    problem, answers = Quadratic(1), []
+    for schedule in (None, BatchSchedule(range(1, 21))):
+        options = {"sigma": 1.0, "radius": 1.0, "compressor": PPS(2), "schedule": schedule}
+        answers.append(run(QuantizedPrimal(zeros(problem), 1.0, **options), problem.gradient, 20))
+    torch.testing.assert_close(*answers)
+
+
+def test_the_primal_method_meets_its_bound_on_every_node():
+    problem, steps = Quadratic(3, condition=3), 1000
+    sigma = problem.b.abs().sum(dim=1).max().item() / math.sqrt(8 * 3)
+    radius, least = problem.optimum.norm().item(), problem.loss(problem.optimum)
+    options = {"network": simulate("complete", 3), "compressor": PPS(8)}
+    optimizer = QuantizedPrimal(zeros(problem), problem.L, sigma=sigma, radius=radius, **options)
+    answer, bound = run(optimizer, problem.gradient, steps), sigma * radius / math.sqrt(steps)
+    assert problem.loss(answer[0]) - least < bound < -least / 10
     assert (answer - answer[0]).abs().max() < 1e-10
 
 

@@ -17,6 +17,7 @@ from torchdec.consensus import (
 )
 from torchdec.estimate import estimate_L, estimate_sigma
 from torchdec.lower_bounds import NonsmoothWorstCase, SmoothWorstCase
+from torchdec.monitor import Monitor
 from torchdec.network import AffineConstraint, Channel, Network, connect, simulate
 from torchdec.optim.dual import (
     ADOM,
@@ -65,6 +66,7 @@ __all__ = [
     "Extragradient",
     "Gossip",
     "Int8",
+    "Monitor",
     "Network",
     "NonsmoothWorstCase",
     "Penalty",

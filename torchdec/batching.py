@@ -36,6 +36,8 @@ class BatchSchedule(Sequence[int]):
     def __init__(self, sizes: Iterable[int]) -> None:
         self._sizes = tuple(_checks.whole("a batch size", size) for size in sizes)
         self.samples: tuple[int, ...] | None = None
+        # With samples: the variances of one example and of one sample.
+        self._variances = (1.0, 0.0)
 
     @classmethod
     def bstm(
@@ -136,6 +138,7 @@ class BatchSchedule(Sequence[int]):
         precisions *= steps // len(precisions)
         schedule = cls(round_up([variance * p for p in precisions], scale, nodes, cap))
         schedule.samples = round_up([quantization * p for p in precisions], scale, nodes, None)
+        schedule._variances = variance, quantization
         return schedule
 
     def __len__(self) -> int:

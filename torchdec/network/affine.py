@@ -3,6 +3,7 @@
 import hashlib
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -44,23 +45,28 @@ class AffineConstraint(Network):
     """
 
     def __init__(self, A: Any, b: Any = None, *, seed: int = 0) -> None:
-        given = torch.as_tensor(A).detach().to_dense()
+        given, target = _tensor(A), _tensor(torch.zeros(len(_tensor(A))) if b is None else b)
         self._A = given.double()
+        self._b = target.to(self._A)
         if given.dim() != 2 or not given.any() or not given.isfinite().all():
             raise ValueError(f"A must be a finite matrix that is not zero, but is {A!r:.80}.")
-        self._b = torch.as_tensor(torch.zeros(len(given)) if b is None else b).detach().to(self._A)
         if self._b.shape != given.shape[:1] or not self._b.isfinite().all():
             raise ValueError(
                 f"b needs a finite number for each of A's {len(given)} rows, but is {b!r:.80}."
             )
-        # Rows that differ only by the rounding of their own dtype count as dependent.
-        precision = torch.finfo(given.dtype if given.is_floating_point() else torch.float64).eps
-        left, values, right = torch.linalg.svd(self._A, full_matrices=False)
-        rank = int((values > 4 * max(given.shape) ** 0.5 * precision * values[0]).sum())
+        # Whatever their lengths, rows that differ only by their dtype's rounding are dependent.
+        lengths = self._A.norm(dim=1).where(given.any(dim=1), 1)
+        rows, ends = self._A / lengths[:, None], self._b / lengths
+        slack = 4 * max(given.shape) ** 0.5
+        left, values, right = torch.linalg.svd(rows, full_matrices=False)
+        rank = int((values > slack * _precision(given) * values[0]).sum())
         # The solution of least norm.
-        self._origin = (self._b @ left[:, :rank] / values[:rank]) @ right[:rank]
-        if (miss := self._violation(self._origin).norm()) > 1e-4 * self._b.norm():
-            raise ValueError(f"Ax = b has no solution: ‖Ax − b‖ is at least {miss:.3g}.")
+        self._origin = (ends @ left[:, :rank] / values[:rank]) @ right[:rank]
+        rounding = 8 * slack * max(_precision(given), _precision(target)) * values[0]
+        if (rows @ self._origin - ends).norm() > rounding * self._origin.norm():
+            miss = self._violation(self._origin).norm()
+            raise ValueError(f"Ax = b has no solution: the nearest miss is ‖Ax − b‖ = {miss:.3g}.")
+        values = torch.linalg.svdvals(self._A)
         data = torch.cat([self._A.flatten(), self._b]).cpu().numpy().tobytes()
         spectrum = _Spectrum(values[:rank] ** 2, hashlib.sha256(data).hexdigest()[:8])
         super().__init__(spectrum, LocalLinks(spectrum), rank=0, device=given.device, seed=seed)
@@ -70,6 +76,17 @@ class AffineConstraint(Network):
 
     def _violation(self, x: Tensor) -> Tensor:
         return x.to(self._A) @ self._A.T - self._b
+
+
+def _tensor(array: Any) -> Tensor:
+    """A dense tensor from torch's, SciPy's or numpy's arrays, or in float64 from lists."""
+    if isinstance(array, Tensor):
+        return array.detach().to_dense()
+    return torch.as_tensor(array.toarray() if hasattr(array, "toarray") else np.atleast_1d(array))
+
+
+def _precision(given: Tensor) -> float:
+    return torch.finfo(given.dtype if given.is_floating_point() else torch.float64).eps
 
 
 class _Spectrum(Topology):

@@ -1,6 +1,6 @@
 """One optimizer's view of the network."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -72,6 +72,8 @@ class Channel:
         self._failure: str | None = None
         # Whether the two ends of an edge may hold different references, as after its loss.
         self._torn = False
+        # A monitor's look at each chunk of the result.
+        self._tap: Callable[[Lane, Tensor], None] | None = None
 
         width, cyclic = like.shape[1], self.topology.cyclic
         first = self._cut(width)[0].stop
@@ -157,6 +159,8 @@ class Channel:
             raise
         if peers and not vetting.is_finite(out):
             self._blame(lane, peers)
+        if self._tap is not None:
+            self._tap(lane, out)
         lane.round += 1
         return out
 

@@ -118,6 +118,7 @@ class GlooTransport(Transport):
                 if arrived or cause:
                     del batches[peer]
                     moved = now
+                    self.waited[peer] += now - start
                 if cause and not arrived:
                     yield peer, cause
             moved = max([moved, *(self._edges[peer].moved for peer in batches)])

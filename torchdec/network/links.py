@@ -4,7 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchdec.network.header import HEADER_BYTES, Header, Purpose
@@ -50,13 +52,18 @@ class Links(ABC):
         return None
 
     @property
+    def waited(self) -> dict[int, float]:
+        """The seconds spent waiting for each neighbour so far."""
+        return {}
+
+    @property
     def whole(self) -> bool:
         """Whether no exchange has ever been left half done."""
         return True
 
     @abstractmethod
-    def messages(self, graph: Graph) -> int:
-        """How many messages the local nodes send in a round on this graph."""
+    def messages(self, graph: Graph) -> NDArray[np.int64]:
+        """How many messages each local node sends in a round on this graph."""
 
     @abstractmethod
     def peers(self, graph: Graph) -> list[int]:
@@ -106,10 +113,10 @@ class Links(ABC):
         """Overwrite every row with node 0's."""
 
     @abstractmethod
-    def average(self, tensors: Sequence[Tensor]) -> int:
+    def average(self, tensors: Sequence[Tensor]) -> NDArray[np.int64]:
         """Overwrite every row with the mean of all nodes' rows, the same to the bit on each.
 
-        Returns the bytes that the local nodes sent.
+        Returns the bytes that each local node sent.
         """
 
     def abort(self, cause: str) -> RuntimeError:
@@ -132,8 +139,8 @@ class LocalLinks(Links):
         super().__init__()
         self._topology = topology
 
-    def messages(self, graph: Graph) -> int:
-        return 2 * len(graph.edges)
+    def messages(self, graph: Graph) -> NDArray[np.int64]:
+        return graph.degrees
 
     def peers(self, graph: Graph) -> list[int]:
         return []
@@ -170,7 +177,7 @@ class LocalLinks(Links):
         for tensor in tensors:
             tensor[1:] = tensor[:1]
 
-    def average(self, tensors: Sequence[Tensor]) -> int:
+    def average(self, tensors: Sequence[Tensor]) -> NDArray[np.int64]:
         for tensor in tensors:
             tensor.copy_(tensor.mean(dim=0, dtype=torch.float64))
         headers, copies = map(self.messages, (self._topology._union, self._topology._tree))

@@ -67,6 +67,8 @@ class NcclTransport(Transport):
                 work.wait(timedelta(seconds=max(deadline - posted, 0.01)))
         except RuntimeError as error:
             raise self._fail(parcels, timed_out=time.monotonic() >= deadline - 0.01) from error
+        for peer in {peer for peer, _ in parcels}:
+            self.waited[peer] += time.monotonic() - (deadline - seconds)
         return set()
 
     def _fail(self, parcels: list[Parcel], timed_out: bool) -> RuntimeError:

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from torchdec import _checks
@@ -64,6 +66,8 @@ class Network:
         self.device = device
         self.stats = Stats()
         self._links = links
+        # Each local node's part of stats.bytes_sent.
+        self._sent = np.zeros(len(self.nodes), dtype=np.int64)
         self._simulated = rank is None
         self._tolerant = tolerant
         self._seed = _checks.whole("seed", seed, minimum=0)
@@ -110,11 +114,19 @@ class Network:
 
     def _count(self, graph: Graph, size: int) -> None:
         """Record that each local node sent `size` bytes to each of its neighbours."""
-        self.stats.bytes_sent += self._links.messages(graph) * size
+        self._record(self._links.messages(graph) * size)
+
+    def _mean(self, local_sum: float) -> float:
+        """The mean of a number over all nodes, from its sum over the local ones."""
+        return sum(self._links.gather(local_sum).values()) / self.size
 
     def _average(self, tensors: Sequence[Tensor]) -> None:
         """Overwrite contiguous `[k, n]` tensors with their mean over all nodes."""
-        self.stats.bytes_sent += self._links.average(tensors)
+        self._record(self._links.average(tensors))
+
+    def _record(self, sent: NDArray[np.int64]) -> None:
+        self._sent += sent
+        self.stats.bytes_sent += sum(sent.tolist())
 
 
 def simulate(topology: TopologyLike, nodes: int | None = None, *, seed: int = 0) -> Network:

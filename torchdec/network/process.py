@@ -3,7 +3,9 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchdec.network.flood import Entry, flood
@@ -33,14 +35,18 @@ class ProcessLinks(Links):
         return reach.nodes() if reach is not None and reach.lost else None
 
     @property
+    def waited(self) -> dict[int, float]:
+        return self._transport.waited
+
+    @property
     def whole(self) -> bool:
         return self.reachable is None and not self._transport.aborted
 
     def peers(self, graph: Graph) -> list[int]:
         return list(graph.neighbours(self._rank))
 
-    def messages(self, graph: Graph) -> int:
-        return len(self._transport.live(graph.neighbours(self._rank)))
+    def messages(self, graph: Graph) -> NDArray[np.int64]:
+        return np.array([len(self._transport.live(graph.neighbours(self._rank)))])
 
     def _find_arcs(self, graph: Graph) -> Arcs:
         neighbours = graph.neighbours(self._rank)
@@ -101,7 +107,7 @@ class ProcessLinks(Links):
         self._meet(Purpose.HANDSHAKE)
         self._on_a_tree(Tree.broadcast, tensors)
 
-    def average(self, tensors: Sequence[Tensor]) -> int:
+    def average(self, tensors: Sequence[Tensor]) -> NDArray[np.int64]:
         headers = self._meet(Purpose.AVERAGE, length := sum(t.nbytes for t in tensors))
         copies = len(self._on_a_tree(Tree.average, tensors).neighbours)
         return headers * HEADER_BYTES + copies * length
@@ -123,7 +129,7 @@ class ProcessLinks(Links):
             f"{UNEQUAL_STEPS}"
         )
 
-    def _meet(self, purpose: Purpose, length: int = 0) -> int:
+    def _meet(self, purpose: Purpose, length: int = 0) -> NDArray[np.int64]:
         """Greet all neighbours, so that any that does something else is found. Returns how many."""
         self.greet(Header(purpose, length=length), self.peers(self._topology._union))()
         return self.messages(self._topology._union)

@@ -5,6 +5,7 @@ order, and a batch holds the receives and the sends that belong together.
 """
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeAlias
@@ -36,6 +37,7 @@ class Transport(ABC):
     Attributes:
         failure: Why the transport can no longer be used, if so.
         aborted: Whether an error has been raised, which may have ended an exchange half-way.
+        waited: The seconds spent waiting for each peer.
         reach: If a lost peer is no error, the record of the losses.
     """
 
@@ -43,6 +45,7 @@ class Transport(ABC):
         self.rank, self.device, self.timeout = rank, device, timeout
         self.failure: str | None = None
         self.aborted = False
+        self.waited: dict[int, float] = defaultdict(float)
         self.reach: Reach | None = None
 
     def post(self, receives: Sequence[Parcel], sends: Sequence[Parcel], tag: int) -> Finish:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdec.compression import Compressor
-from torchdec.network import AffineConstraint, Channel, Network
+from torchdec.network import AffineConstraint, Channel, Network, vetting
 from torchdec.optim.base import DecentralizedOptimizer, NetworkLike, Params
 from torchdec.optim.workspace import Entry, Workspace
 
@@ -103,6 +103,8 @@ class PlannedOptimizer(Budgeted):
 
     def _check_point(self) -> None:
         shown = self._space.layout.read()
+        if (row := vetting.unsound_row(self._state.point)) is not None:
+            raise self._space.channel._abort(vetting.blame_values(self.network.nodes[row]))
         if not torch.equal(shown, self._state.point.to(shown)):
             raise ValueError(
                 f"the parameters were changed, but {type(self).__name__} plans its whole path, and "

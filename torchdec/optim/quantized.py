@@ -53,10 +53,13 @@ class Quantization:
 
     def shrinkage(self, step: int) -> float:
         """A step's noise, relative to the first step's."""
-        if self.schedule is None:
+        schedule = self.schedule
+        # A compressor that stays as it is may be the source of all the noise.
+        if schedule is None or (schedule.samples is None and self.compressor is not None):
             return 1.0
-        sizes = self.schedule.samples or self.schedule
-        return math.sqrt(sizes[0] / sizes[step])
+        (example, sample), samples = schedule._variances, schedule.samples or schedule
+        now, first = (example / schedule[t] + sample / samples[t] for t in (step, 0))
+        return math.sqrt(now / first)
 
     def describe(self) -> Any:
         return self.schedule and (self.schedule, sum(self.schedule.samples or ()))

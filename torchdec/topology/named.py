@@ -96,10 +96,15 @@ _BUILDERS: dict[str, Callable[[int], list[Graph]]] = {
 }
 
 
+NAMES = (*_BUILDERS, "hierarchical")
+
+
 def named_cycle(name: str, nodes: int | None, local_size: int | None) -> list[Graph]:
     builders = _BUILDERS | {"hierarchical": lambda m: _hierarchical(m, local_size)}
     if name not in builders:
-        raise ValueError(f"there is no topology {name!r}. The names are {', '.join(builders)}.")
+        raise ValueError(
+            f"there is no topology {name!r}, nor such a file. The names are {', '.join(NAMES)}."
+        )
     if nodes is None:
         raise ValueError(f"the topology {name!r} needs a number of nodes. Pass nodes=.")
     return builders[name](nodes) if nodes > 1 else [Graph(1, [])]

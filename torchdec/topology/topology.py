@@ -1,10 +1,12 @@
 """Who talks to whom in each round."""
 
 import hashlib
+import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, lru_cache
-from typing import Any, TypeAlias
+from pathlib import Path
+from typing import Any, TypeAlias, cast
 
 import networkx as nx
 import numpy as np
@@ -12,12 +14,14 @@ import torch
 from torch import Tensor
 
 from torchdec import _checks
+from torchdec.topology.files import read_graph
 from torchdec.topology.graph import Graph, spectrum
 from torchdec.topology.labels import Numbering, undirected
-from torchdec.topology.named import named_cycle
+from torchdec.topology.named import NAMES, named_cycle
 
 TopologyLike: TypeAlias = (
-    "Topology | str | nx.Graph[Any] | Sequence[nx.Graph[Any]] | Callable[[int], nx.Graph[Any]]"
+    "Topology | str | os.PathLike[str] | nx.Graph[Any] | Sequence[nx.Graph[Any]]"
+    " | Callable[[int], nx.Graph[Any]]"
 )
 
 # Spectra come from dense matrices, which take seconds at this size and minutes soon after.
@@ -37,7 +41,8 @@ class Topology:
     Args:
         source: A name (`ring`, `path`, `star`, `complete`, `grid`, `torus`, `hypercube`,
             `erdos-renyi`, `one-peer`, `hierarchical`), a networkx graph, a list of graphs taken in
-            turn, or a function from the round to a graph. Node `i` is the `i`-th label in sorted
+            turn, a function from the round to a graph, or the path of a file: GraphML, GML,
+                node-link JSON or an edge list. Node `i` is the `i`-th label in sorted
             order.
         nodes: The number of nodes. A name needs it; anything else is checked against it.
         period: For a function, a number of rounds within which its graphs connect all nodes.
@@ -80,6 +85,9 @@ class Topology:
             if source != "hierarchical":
                 raise ValueError('only "hierarchical" takes a local_size. Leave it out.')
         self._warned = False
+        self._names: dict[Any, str] = {}
+        if _is_path(source):
+            source = read_graph(Path(cast(str, source)).expanduser())
         if isinstance(source, Topology):
             self.__dict__.update(source.__dict__)
         elif isinstance(source, str):
@@ -93,8 +101,8 @@ class Topology:
             self._take_function(source, period)
         else:
             raise ValueError(
-                "a topology is a name, a networkx graph, a list of graphs or a function of the "
-                f"round, but this is a {type(source).__name__}."
+                "a topology is a name, a file, a networkx graph, a list of graphs or a function "
+                f"of the round, but this is a {type(source).__name__}."
             )
         if nodes not in (None, self.size):
             raise ValueError(
@@ -191,6 +199,7 @@ class Topology:
     def _take_graphs(self, graphs: list["nx.Graph[Any]"]) -> None:
         numbering = Numbering(graphs)
         _within_limit(len(numbering.labels))
+        self._names = nx.get_node_attributes(graphs[0], "label")
         self._take_cycle([numbering.convert(g, "the graph") for g in graphs], numbering.labels)
 
     def _take_function(
@@ -234,18 +243,32 @@ class Topology:
                 stacklevel=1,
             )
 
+    def _name(self, node: int) -> str:
+        label = self.labels[node]
+        return f"{label!r} ({self._names[label]})" if label in self._names else repr(label)
+
     def _check_connected(self) -> None:
         union = _join(self.size, self._window)
         parts = nx.number_connected_components(union)
         if parts == 1:
             return
-        apart = sorted(set(union) - nx.node_connected_component(union, 0))
-        names = ", ".join([repr(self.labels[i]) for i in apart[:10]] + ["…"] * (len(apart) > 10))
+        main = max(nx.connected_components(union), key=len)
+        apart = sorted(set(union) - main)
+        names = ", ".join([self._name(i) for i in apart[:10]] + ["…"] * (len(apart) > 10))
         what = "the graph" if self.fixed else f"the union of the first {self.period} graphs"
         raise ValueError(
             f"{what} has {parts} components, and nodes [{names}] cannot reach node "
-            f"{self.labels[0]!r}. Add an edge between them, or run each component as its own job."
+            f"{self._name(min(main))}. Add an edge between them, or run each component as its "
+            "own job."
         )
+
+
+def _is_path(source: object) -> bool:
+    if not isinstance(source, str):
+        return isinstance(source, os.PathLike)
+    return source not in NAMES and (
+        os.path.exists(source) or not {".", "/", os.sep}.isdisjoint(source)
+    )
 
 
 def _within_limit(nodes: int) -> int:

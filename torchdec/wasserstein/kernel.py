@@ -16,14 +16,10 @@ class Kernel:
     """Has a matrix for each axis, from an input's bins (rows) to the barycenter's (columns).
 
     A full cost is the case of one axis.
-
-    Attributes:
-        spread: The cost's largest minus its smallest value.
     """
 
     def __init__(self, costs: Sequence[Tensor], reg: float) -> None:
         self.shape = tuple(len(cost) for cost in costs)
-        self.spread = sum(float(cost.max() - cost.min()) for cost in costs)
         self._reg = reg
         # A constant in a row changes no plan.
         self._logs = [(cost.amin(dim=1, keepdim=True) - cost) / reg for cost in costs]

@@ -15,12 +15,15 @@ class Measures(Protocol):
     Attributes:
         like: Shaped like the result.
         mass: Each measure's total.
-        spread: The cost's range.
+        reg: The entropy's weight.
     """
 
     like: Tensor
     mass: list[float]
-    spread: float
+    reg: float
+
+    def blurred(self) -> "Measures":
+        """The same, with a `reg` of at least a thousandth of the cost's range."""
 
     def reply(
         self, potentials: Tensor, batch: int | None, draws: Sequence[torch.Generator]
@@ -47,9 +50,14 @@ class Histograms:
         ):
             if found.any():
                 raise ValueError(f"histogram {int(found.int().argmax())} {flaw}.")
-        self._kernel = Kernel([c.to(rows) for c in _axis_costs(cost, given.shape[1:])], reg)
-        self._masses, self._reg = rows / rows.sum(dim=1, keepdim=True), reg
-        self.like, self.mass, self.spread = given, rows.sum(dim=1).tolist(), self._kernel.spread
+        self._costs = [c.to(rows) for c in _axis_costs(cost, given.shape[1:])]
+        self._kernel = Kernel(self._costs, reg)
+        self._masses, self.reg = rows / rows.sum(dim=1, keepdim=True), reg
+        self.like, self.mass = given, rows.sum(dim=1).tolist()
+
+    def blurred(self) -> "Histograms":
+        spread = sum(float(cost.max() - cost.min()) for cost in self._costs)
+        return Histograms(self.like, self._costs, max(self.reg, spread / 1000))
 
     def reply(
         self, potentials: Tensor, batch: int | None, draws: Sequence[torch.Generator]
@@ -60,7 +68,7 @@ class Histograms:
         edges = self._masses.cumsum(dim=1)
         bins = torch.searchsorted(edges, torch.stack(points).to(edges) * edges[:, -1:], right=True)
         if len(self._kernel.shape) == 1 and batch < len(edges[0]):
-            return _mean_softmax(potentials, self._kernel.rows(bins), self._reg)
+            return _mean_softmax(potentials, self._kernel.rows(bins), self.reg)
         shares = edges.new_full(bins.shape, 1 / batch)
         return self._kernel.reply(potentials, torch.zeros_like(edges).scatter_add_(1, bins, shares))
 
@@ -74,21 +82,26 @@ class Samplers:
                 "with samplers, cost must be a function from a batch of points to their "
                 "[batch, bins] costs."
             )
-        self._samplers, self._cost, self._reg = samplers, cost, reg
+        self._samplers, self._cost, self.reg = samplers, cost, reg
         costs = self._costs(64, [torch.Generator().manual_seed(0) for _ in samplers])
         self.like, self.mass = costs[:, 0], [1.0] * len(samplers)
-        self.spread = float(costs.max() - costs.min())
+        self._spread = float(costs.max() - costs.min())
+
+    def blurred(self) -> "Samplers":
+        return Samplers(self._samplers, self._cost, max(self.reg, self._spread / 1000))
 
     def reply(
         self, potentials: Tensor, batch: int | None, draws: Sequence[torch.Generator]
     ) -> Tensor:
         if batch is None:
             raise ValueError("a measure that can only be sampled needs batch=, such as 10.")
-        return _mean_softmax(potentials, self._costs(batch, draws), self._reg)
+        return _mean_softmax(potentials, self._costs(batch, draws), self.reg)
 
     def _costs(self, batch: int, draws: Sequence[torch.Generator]) -> Tensor:
         pairs = zip(self._samplers, draws, strict=True)
-        costs = torch.stack([self._cost(sampler(batch, draw)) for sampler, draw in pairs])
+        costs = torch.stack(
+            [torch.as_tensor(self._cost(sampler(batch, draw))) for sampler, draw in pairs]
+        )
         if costs.dim() != 3 or costs.shape[1] != batch or not costs.isfinite().all():
             raise ValueError(
                 f"for {batch} points, cost must give a finite [{batch}, bins] tensor, but gave one "
@@ -109,7 +122,7 @@ def _axis_costs(cost: Any, shape: torch.Size) -> list[Tensor]:
         raise ValueError("a cost that is a function goes with samplers. Give histograms a matrix.")
     by_axis = isinstance(cost, list | tuple) and all(getattr(c, "ndim", 0) == 2 for c in cost)
     costs = [torch.as_tensor(c).detach() for c in (cost if by_axis else [cost])]
-    wanted = [[n, n] for n in (shape if by_axis else [shape.numel()])]
+    wanted = [[n, n] for n in (shape if len(costs) > 1 else [shape.numel()])]
     if (shapes := [list(c.shape) for c in costs]) != wanted:
         raise ValueError(
             f"the cost has the shape {', '.join(map(str, shapes))}, but histograms of shape "

@@ -1,32 +1,20 @@
-"""Choosing and running a dual method for the barycenter."""
+"""The barycenter's arguments, checks and progress."""
 
-import math
 import warnings
-from collections.abc import Callable, Iterator
-from functools import partial
-from itertools import chain
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchdec import _checks, _seeds
+from torchdec import _checks
 from torchdec.compression import Compressor
-from torchdec.compression.protocol import buffered
 from torchdec.network import Network, connect, simulate
 from torchdec.network.handshake import agree
 from torchdec.optim.base import NetworkLike
-from torchdec.optim.dual import PDSTM, QuantizedPrimalDual
-from torchdec.optim.dual.base import DualOptimizer
 from torchdec.wasserstein.measures import Histograms, Measures, Samplers
-
-# A method's answer is a mean over its whole run, and leans towards its start. So it runs thrice,
-# each time from the last one's multipliers. These are the runs' shares of the steps.
-_SHARES = (0.2, 0.2, 0.6)
-# The distance that each run is set to travel: the first by the cost's range in each bin, the others
-# by the multipliers so far. Tuned on Gaussians of several widths, bins and graphs.
-_DISTANCES = (0.6, 0.6, 0.3)
+from torchdec.wasserstein.runs import Runs
 
 
 def barycenter(
@@ -45,7 +33,7 @@ def barycenter(
     """The histogram that is closest to all nodes' measures, in regularised transport cost.
 
     It minimises `Σ_i W(q_i, p)`, where `W(q, p) = min ⟨C, π⟩ + reg · ⟨π, ln π⟩` over the plans `π`
-    that move `q` to `p`. No node sends its measure. Each step is one round, and sends
+    that move `q` to `p`. Each step is one round, and sends
 
         x(λ) = Σ_j q_j · softmax((λ − C_j) / reg)
 
@@ -93,10 +81,8 @@ def barycenter(
         measures, network, {"reg": str(reg), "steps": str(steps), "batch": str(batch)}
     )
 
-    problem = _Problem(measures, network, reg, batch, compressor)
-    lengths = [round(share * steps) for share in _SHARES[:-1]]
+    estimates = Runs(measures, network, batch, compressor).estimates(steps)
     hidden = progress is False or 0 not in network.nodes
-    estimates = chain.from_iterable(map(problem.run, [*lengths, steps - sum(lengths)], _DISTANCES))
     bar = tqdm(estimates, "barycenter", steps, False, disable=hidden, delay=0 if progress else 1)
     for step, estimate in enumerate(bar, start=1):
         result = (mass * estimate).to(measures.like).view(measures.like.shape)
@@ -104,71 +90,6 @@ def barycenter(
             callback(step, result)
     _check_agreement(estimate, network, tolerance)
     return result
-
-
-class _Problem:
-    """The dual problem, and the multipliers and barycenters that the runs so far have reached."""
-
-    def __init__(
-        self,
-        measures: Measures,
-        network: Network,
-        reg: float,
-        batch: int | None,
-        compressor: Compressor | None,
-    ) -> None:
-        self._network, self._reg, self._compressor = network, reg, compressor
-        self._spread, self._exact = measures.spread, batch is None and compressor is None
-        seeds = (_seeds.derive(network._seed, "batch", node) for node in network.nodes)
-        draws = [torch.Generator().manual_seed(seed) for seed in seeds]
-        self._reply = partial(measures.reply, batch=batch, draws=draws)
-        self._base = torch.zeros_like(measures.like.flatten(1), dtype=torch.float64)
-        self._wire = torch.promote_types(measures.like.dtype, torch.float32)
-        self._estimate: Tensor | None = None
-
-    def run(self, steps: int, distance: float) -> Iterator[Tensor]:
-        """Go on with a new optimizer, and yield the best estimate after each step."""
-        multipliers = torch.zeros_like(self._base, dtype=self._wire, requires_grad=True)
-        optimizer, fresh = self._optimizer(multipliers, distance), self._estimate is None
-        for step in range(steps):
-            # The reply is so sensitive to λ/reg that it needs the method's own float64 point.
-            multipliers.grad = self._reply(self._base + optimizer._state.point).to(multipliers)
-            optimizer.step()
-            if self._estimate is None or fresh or step >= steps // 3:
-                self._estimate = optimizer._state.primal
-            yield self._estimate
-        self._base = self._base + optimizer._multipliers(optimizer._state)
-
-    def _optimizer(self, multipliers: Tensor, distance: float) -> DualOptimizer:
-        network = self._network
-        replies = torch.stack([self._reply(self._base) for _ in range(1 if self._exact else 16)])
-        own = [
-            float(replies.mean(dim=0).max()),
-            0.0 if self._exact else float(self._as_sent(replies).var(dim=0).sum()),
-            float(self._base.square().sum()),
-            self._spread,
-        ]
-        peaks, variances, norms, spreads = zip(*network._links.gather(own).values(), strict=True)
-        # The dual's curvature is at most 1/2, and at most the reply's largest bin, over reg.
-        mu = self._reg / min(0.5, 3 * max(peaks))
-        if self._exact:
-            return PDSTM([multipliers], mu, network=network)
-        scale = math.sqrt(sum(norms) / network.size or self._base.shape[1] * max(spreads) ** 2)
-        return QuantizedPrimalDual(
-            [multipliers],
-            mu,
-            sigma=math.sqrt(sum(variances) / network.size),
-            gradient_bound=distance * max(scale, self._reg),
-            network=network,
-            compressor=self._compressor,
-        )
-
-    def _as_sent(self, replies: Tensor) -> Tensor:
-        if self._compressor is None:
-            return replies
-        codec = buffered(self._compressor)
-        draws = [torch.Generator(replies.device).manual_seed(node) for node in self._network.nodes]
-        return torch.stack([codec.decode(codec.encode(x, draws), x) for x in replies])
 
 
 def _measures(histograms: Any, cost: Any, reg: float) -> Measures:

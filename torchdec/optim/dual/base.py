@@ -74,7 +74,7 @@ class DualOptimizer(PlannedOptimizer):
         if isinstance(self.network, AffineConstraint):
             return float(self.network._violation(x).norm())
         self.network._average([mean := x.clone()])
-        return math.sqrt(self._mean((x - mean).square().sum()))
+        return math.sqrt(self.network._mean(float((x - mean).square().sum())))
 
     def duality_gap(self, loss: Callable[..., Tensor], conjugate: Callable[..., Tensor]) -> float:
         """The nodes' mean of `f(primal) + f*(λ)`, which bounds `f(primal) − min f`.
@@ -90,7 +90,7 @@ class DualOptimizer(PlannedOptimizer):
             gap = loss(*self.primal()) + conjugate(*self._space.layout.shaped(multipliers))
         if isinstance(self.network, AffineConstraint):
             return float(gap) - float(multipliers[0] @ self.network._origin.to(multipliers))
-        return self._mean(gap)
+        return self.network._mean(float(gap))
 
     def _multipliers(self, s: State) -> Tensor:
         """The method's answer to the dual problem."""
@@ -109,9 +109,6 @@ class DualOptimizer(PlannedOptimizer):
         if not self.steps:
             raise RuntimeError("a dual method has no primal point before its first step().")
         return self._state.primal.to(self._space.layout.like, copy=True)
-
-    def _mean(self, local_sum: Tensor) -> float:
-        return sum(self.network._links.gather(float(local_sum)).values()) / self.network.size
 
     def _open_channel(self, network: Network, like: Tensor) -> Channel:
         if not getattr(self._compressor, "simplex", False):

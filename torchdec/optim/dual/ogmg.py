@@ -22,8 +22,8 @@ class OGMG(DualOptimizer):
         λ⁺ = y⁺ + (θ_i − 1)(2θ_{i+1} − 1)/(θ_i(2θ_i − 1)) · (y⁺ − y)
                 + (2θ_{i+1} − 1)/(2θ_i − 1) · (y⁺ − λ)
 
-    Its guarantee is for the last point alone: the squared residual there is at most `4L_ψ/N²`
-    times the dual's first error. `primal()` gives the last `x(λ)`.
+    Its guarantee is for the last point alone: the dual's squared gradient `xᵀΛx` there is at most
+    `4L_ψ/N²` times the dual's first error. `primal()` gives the last `x(λ)`.
 
     Args:
         steps: `N + 1`. The last step only reads `x(λ)`, and takes no round.
@@ -62,7 +62,7 @@ class OGMG(DualOptimizer):
 
 
 class ROGMG(DualOptimizer):
-    """`OGMG`, restarted every `⌈√(8L_ψ/μ_ψ)⌉` steps, which at least halves the residual.
+    """`OGMG`, restarted every `⌈√(8L_ψ/μ_ψ)⌉` steps, which at least halves `√(xᵀΛx)`.
 
     For losses that are smooth and strongly convex. An error of `ε` takes about `√(χL/μ) ln(1/ε)`
     steps of one round each. `primal()` gives the last `x(λ)`.

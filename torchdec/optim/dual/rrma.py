@@ -19,8 +19,8 @@ class RestartedRRMA(DualOptimizer):
     One run has `N` steps in `K = ⌊log₂((L_ψ + ρ)/ρ)⌋` stages, with `ρ = L_ψ ln²N / N²`. Stage `k`
     adds `ρ2^k ‖λ − λ_k‖²/2` around its start `λ_k` to the dual, and takes the accelerated
     stochastic method AC-SA twice. `N` is the least for which `ρ ≤ μ_ψ/16`, so that a run halves
-    the residual; each restart has batches four times as large. A last step reads `x(λ)` from one
-    large batch, and takes no round.
+    the dual's gradient; each restart has batches four times as large. A last step reads `x(λ)` from
+    one large batch, and takes no round.
 
     An error of `ε` takes about `√(χL/μ) ln(1/ε)` rounds and `χM²σ²/ε²` samples.
 
@@ -68,7 +68,9 @@ class RestartedRRMA(DualOptimizer):
 
         # The dual's gradient starts below L_ψ R, and must end below ε/R.
         topology = self.network.topology
-        radius = gradient_bound / math.sqrt(topology.lambda_min)
+        # However alike the nodes are, a distance of ε/M must also be cheap under the curvature L.
+        bound = max(gradient_bound, 2 * math.sqrt(self._L * eps))
+        radius = bound / math.sqrt(topology.lambda_min)
         runs = max(1, math.ceil(math.log2(self._L_psi * radius**2 / eps)))
         check_length(runs * length)
         last = topology.lambda_max * (sigma * radius / eps) ** 2

@@ -115,7 +115,8 @@ class SPDSTM(_Triangles):
     Args:
         sigma: Bounds the standard deviation of `x(λ)` from one sample.
         eps: The wanted duality gap.
-        gradient_bound: `M`, a bound on the norm of each node's primal gradient at the solution.
+        gradient_bound: `M`, a bound on the norm of each node's primal gradient, at the solution and
+            as far around it as noise may take `x(λ)`.
         beta, scale, cap: As for `BatchSchedule.bstm`.
         params, mu, network, compressor: As for `PDSTM`.
 

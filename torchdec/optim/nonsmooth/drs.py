@@ -25,11 +25,12 @@ class DRS(NonsmoothOptimizer):
 
     for `T = ⌈20MRd^¼/ε⌉` steps with `K = ⌈5MR/(εd^¼)⌉`, `γ = Rα/d^¼` and
     `η = Rα/(2M(d^¼ + √((t + 1)/K)))`. With `mu > 0` it is Nesterov's method in stages, with ever
-    shorter steps, and takes about `d^¼ √(M²/(με)) ln(1/ε)` steps. The error holds on average.
+    shorter steps, and takes about `d^¼ √(M²/(με)) ln(1/ε)` steps, if that is fewer. The error holds
+    on average.
 
     Args:
-        lipschitz: `M`. It has to hold only for the nodes' mean loss, but also at a distance
-            `R·d^¼` from the feasible set.
+        lipschitz: `M`, also at a distance `R·d^¼` from the feasible set. A bound for the nodes'
+            mean loss is enough, though a node whose own is much steeper will warn.
         params, radius, eps, mu, sigma, prox: As for `Sliding`.
         network: A `Network`, or any topology to `connect` with.
 
@@ -63,31 +64,35 @@ class DRS(NonsmoothOptimizer):
     ) -> None:
         super().__init__(params, network, prox, lipschitz, radius, eps, mu, sigma)
         M, R, self._root = self._M, self._radius, self._space.layout.width**0.25
+        steps = math.ceil(20 * M * R * self._root / eps)
+        self._samples = math.ceil(5 * M * R / (self._root * eps))
+        self._stages: list[int] = []
         if self._mu:
-            # MR bounds the error at the start.
-            ratio, scale = max(M * R / eps, 1), M / math.sqrt(self._mu * eps)
-            c = self._root * math.log(8 * ratio)
-            steps, self._samples = (
-                2 * math.ceil(math.sqrt(2) * scale * c),
-                math.ceil(70 * scale / c),
-            )
-            self._gamma = eps / (2 * M * self._root**2)
-            root_kappa = math.sqrt(M / (self._mu * self._gamma))
-            self._stages = [math.ceil(root_kappa * math.log(4 * ratio))]
-            while sum(self._stages) < steps:
-                doubling = 2 ** (len(self._stages) + 1)
-                self._stages.append(doubling * math.ceil(root_kappa * math.log(8)))
-        else:
-            steps = math.ceil(20 * M * R * self._root / eps)
-            self._samples = math.ceil(5 * M * R / (self._root * eps))
+            steps = self._plan_stages(steps)
         self.budget = Budget(
             steps, steps * self._samples, steps * self.network.topology._tree_rounds
         )
         if self._limits is not None:
-            self._limits.fill_(2 * M)
+            # Smoothing asks beyond the feasible set, where a strongly convex loss is steeper.
+            self._limits += 2 * self._mu * R * self._root
 
     def _advance(self, s: State, subgradient: Subgradient) -> Tensor:
-        return (self._strongly_convex if self._mu else self._convex)(s, subgradient)
+        return (self._strongly_convex if self._stages else self._convex)(s, subgradient)
+
+    def _plan_stages(self, convex_steps: int) -> int:
+        """Plan Algorithm 2, unless `mu` is so small that Algorithm 1 takes fewer steps."""
+        M, eps = self._M, self._eps
+        # MR bounds the error at the start.
+        ratio, scale = max(M * self._radius / eps, 1), M / math.sqrt(self._mu * eps)
+        c = self._root * math.log(8 * ratio)
+        if (steps := 2 * math.ceil(math.sqrt(2) * scale * c)) > convex_steps:
+            return convex_steps
+        self._samples, self._gamma = math.ceil(70 * scale / c), eps / (2 * M * self._root**2)
+        root_kappa = math.sqrt(M / (self._mu * self._gamma))
+        self._stages.append(math.ceil(root_kappa * math.log(4 * ratio)))
+        while sum(self._stages) < steps:
+            self._stages.append(2 ** (len(self._stages) + 1) * math.ceil(root_kappa * math.log(8)))
+        return steps
 
     def _convex(self, s: State, subgradient: Subgradient) -> Tensor:
         t, R, alpha = self.steps, self._radius, self._space.scalars.get("alpha", 1.0)
@@ -117,5 +122,5 @@ class DRS(NonsmoothOptimizer):
         generator, total = torch.Generator().manual_seed(seed), torch.zeros_like(y)
         for _ in range(self._samples):
             noise = torch.randn(y.shape[1], generator=generator, dtype=y.dtype, device="cpu")
-            total += subgradient(y.add(noise.to(y.device), alpha=gamma))
-        return self._watch(self._space.channel._average(total / self._samples))
+            total += self._watch(subgradient(y.add(noise.to(y.device), alpha=gamma)))
+        return self._space.channel._average(total / self._samples)

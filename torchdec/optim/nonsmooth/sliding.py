@@ -1,11 +1,13 @@
 """Lan's gradient sliding, on the penalised problem."""
 
 import math
+import warnings
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdec.network import AffineConstraint
 from torchdec.optim.base import NetworkLike, Params
 from torchdec.optim.constants import Constant
 from torchdec.optim.nonsmooth.base import NonsmoothOptimizer, Subgradient, locate
@@ -17,7 +19,7 @@ class Sliding(NonsmoothOptimizer):
     """Many local subgradient steps between rounds, for convex losses that need not be smooth.
 
     It minimises `Σ f_i(x_i) + w · xᵀΛx` with `w = M²/(λmin ε)`, whose penalty is smooth with
-    `L = 2wλmax`. Step `k` of `N = ⌈√(3LR²/ε)⌉` has `γ = 2/(k + 1)` and `β = 2L/k`. It takes the
+    `L = 2wλmax`. Step `k` of `N = ⌈√(4LR²/ε)⌉` has `γ = 2/(k + 1)` and `β = 2L/k`. It takes the
     penalty's gradient `g` at `(1 − γ)x̄ + γx` in one round, then from `u = ũ = x`:
 
         for t = 1 … ⌈M²Nk² / (0.75R²L²)⌉:
@@ -27,6 +29,8 @@ class Sliding(NonsmoothOptimizer):
     That is about `√χ MR/ε` rounds and `M²R²/ε²` subgradients. With `mu > 0` it is R-Sliding, which
     restarts with ever smaller `R`, and takes about `√(χM²/(με))` rounds and `M²/(με)`
     subgradients. The last step averages over a spanning tree, so every node holds the answer.
+
+    With this `N`, the proof gives `1.75ε`, and the worst problems that we know stay within `ε`.
 
     Args:
         params: A module or parameters. Between steps they hold the answer so far.
@@ -47,7 +51,7 @@ class Sliding(NonsmoothOptimizer):
         >>> x = torch.zeros(1, requires_grad=True)
         >>> optimizer = Sliding([x], lipschitz=1.0, radius=2.0, eps=0.2)
         >>> optimizer.budget
-        Budget(steps=25, gradients=475, rounds=25)
+        Budget(steps=29, gradients=839, rounds=29)
         >>> while not optimizer.done:
         ...     optimizer.step(lambda: (x - 1).abs().sum().backward())
         >>> round(x.item(), 1)
@@ -78,7 +82,7 @@ class Sliding(NonsmoothOptimizer):
         # Each run's N, and the factor on k² in its inner steps.
         self._lengths, self._efforts = [], []
         for R, accuracy in self._restarts():
-            self._lengths.append(math.ceil(math.sqrt(3 * L * R**2 / accuracy)))
+            self._lengths.append(math.ceil(math.sqrt(4 * L * R**2 / accuracy)))
             self._efforts.append(self._M**2 * self._lengths[-1] / (0.75 * R**2 * L**2))
         steps, gradients = sum(self._lengths), sum(map(_inner_steps, self._lengths, self._efforts))
         self.budget = Budget(steps, gradients, steps + topology._tree_rounds)
@@ -98,7 +102,19 @@ class Sliding(NonsmoothOptimizer):
             mean = torch.lerp(mean, u, 2 * (t + 1) / (t * (t + 3)))
         s.x, answer = u, torch.lerp(s.point, mean, gamma)
 
-        return channel._average(answer) if self.steps + 1 == self.budget.steps else answer
+        return self._finish(answer) if self.steps + 1 == self.budget.steps else answer
+
+    def _finish(self, answer: Tensor) -> Tensor:
+        if isinstance(self.network, AffineConstraint):
+            allowed = 1.62 * math.sqrt(self._eps / self._weight)
+            if (violation := self.network._violation(answer).norm()) > allowed:
+                warnings.warn(
+                    f"‖Ax − b‖ is {violation:.2g}, where {allowed:.2g} was planned. The feasible "
+                    "set may press against the constraint. Raise lipschitz to press back.",
+                    RuntimeWarning,
+                    stacklevel=1,
+                )
+        return self._space.channel._average(answer)
 
 
 def _inner_steps(length: int, effort: float) -> int:

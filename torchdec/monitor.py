@@ -1,0 +1,193 @@
+"""TensorBoard logs of what each node does."""
+
+import os
+import secrets
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdec import _checks
+from torchdec.network.lane import Lane
+from torchdec.optim.base import DecentralizedOptimizer
+
+# Unless told how often to write, a monitor keeps to this share of the time.
+_SHARE = 0.01
+
+
+class Monitor:
+    """Writes a TensorBoard run for each node, from what the node knows anyway. It sends nothing.
+
+    | tag | value |
+    | --- | --- |
+    | `loss`, `batch_size` | as given; the loss is the mean since the last point |
+    | `disagreement` | `‖(W − I)x‖` in the step's first round: the pull of the neighbours |
+    | `traffic/rounds`, `traffic/bytes_sent` | so far |
+    | `traffic/compression_ratio` | the uncompressed size over the message's |
+    | `waiting_ms/rank_3` | the time a step spent waiting for that neighbour |
+    | `graph` | a picture of the topology |
+
+    Args:
+        optimizer: Any torchdec optimizer.
+        folder: Each node writes to a subfolder, such as `node-3`.
+        every: Write a point every so many steps. By default, the least power of two that keeps
+            writing under 1% of the time.
+
+    Example:
+        >>> import tempfile, torchdec
+        >>> model = torch.nn.Linear(2, 1)
+        >>> optimizer = torchdec.DecentralizedSTM(model, lr=0.1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     monitor = Monitor(optimizer, folder)
+        ...     (loss := model(torch.ones(2)).square().sum()).backward()
+        ...     optimizer.step()
+        ...     monitor.log(loss, batch_size=1)
+        ...     os.listdir(folder)
+        ['node-0']
+    """
+
+    def __init__(
+        self,
+        optimizer: DecentralizedOptimizer,
+        folder: str | os.PathLike[str] = "runs/torchdec",
+        *,
+        every: int | None = None,
+    ) -> None:
+        if not isinstance(optimizer, DecentralizedOptimizer):
+            raise ValueError(
+                f"Monitor takes a torchdec optimizer, not a {type(optimizer).__name__}."
+            )
+        self._optimizer, self._network = optimizer, optimizer.network
+        self._adaptive, self._every = (
+            every is None,
+            _checks.whole("every", 1 if every is None else every),
+        )
+        digits = len(str(self._network.size - 1))
+        self._runs = [_Run(Path(folder, f"node-{node:0{digits}}")) for node in self._network.nodes]
+        self._runs[0].write(0, picture=self._picture())
+        self._losses: list[Any] = []
+        self._squares: dict[int, Tensor] = {}
+        self._waited = dict(self._network._links.waited)
+        self._last: int | None = None
+        self._since, self._cost = time.perf_counter(), 0.0
+        optimizer._space.channel._tap = self._measure
+
+    def log(self, loss: Any = None, batch_size: int | None = None, **scalars: Any) -> None:
+        """Call this after every `step()`.
+
+        Args:
+            loss: This node's. In the simulator, one for each node, or their sum.
+            batch_size: By default that of the optimizer's schedule, if it has one.
+            **scalars: More numbers, which are written at once, such as a test accuracy.
+        """
+        if loss is not None:
+            self._losses.append(loss.detach() if isinstance(loss, Tensor) else loss)
+        step = self._optimizer.steps
+        if scalars or self._last is None or step % self._every == 0:
+            self._write(step, batch_size, scalars)
+        due = (step + 1) % self._every == 0
+        self._optimizer._space.channel._tap = self._measure if due else None
+
+    def _measure(self, lane: Lane, difference: Tensor) -> None:
+        """Take note of a chunk of `(W − I)x`, unless this step has had it before."""
+        if lane.columns.start not in self._squares:
+            start, space = time.perf_counter(), self._optimizer._space
+            # A method that sends more than the parameters puts them last.
+            skip = max(0, space.channel._width - space.layout.width - lane.columns.start)
+            self._squares[lane.columns.start] = difference[:, skip:].norm(dim=1).square()
+            self._cost += time.perf_counter() - start
+
+    def _write(self, step: int, batch_size: int | None, scalars: dict[str, Any]) -> None:
+        start, nodes = time.perf_counter(), len(self._runs)
+        values = self._values(step, batch_size) | scalars
+        columns = {tag: _per_node(tag, value, nodes) for tag, value in values.items()}
+        for row, run in enumerate(self._runs):
+            row_values = {tag: column[row] for tag, column in columns.items()}
+            run.write(step, row_values, restart=self._last is None)
+        self._losses, self._squares, self._last = [], {}, step
+        now = time.perf_counter()
+        if self._adaptive and not scalars:
+            share = (self._cost + now - start) / (now - self._since)
+            if share > _SHARE:
+                self._every *= 2
+            elif share < _SHARE / 4:
+                self._every = max(1, self._every // 2)
+        self._since, self._cost = now, 0.0
+
+    def _values(self, step: int, batch_size: int | None) -> dict[str, Any]:
+        network, channel = self._network, self._optimizer._space.channel
+        values: dict[str, Any] = {
+            "traffic/rounds": network.stats.rounds,
+            "traffic/bytes_sent": network._sent,
+            "traffic/compression_ratio": channel._width
+            * channel._like.itemsize
+            / channel._round_bytes,
+        }
+        if self._losses:
+            if isinstance(self._losses[0], Tensor):
+                loss = torch.stack(self._losses).float().mean(dim=0)
+            else:
+                loss = torch.tensor(np.mean(self._losses, axis=0))
+            values["loss"] = loss if loss.numel() > 1 else loss / len(self._runs)
+        if self._squares:
+            values["disagreement"] = torch.stack(list(self._squares.values())).sum(dim=0).sqrt()
+        schedule = getattr(self._optimizer, "schedule", None)
+        if batch_size is not None or (schedule is not None and step):
+            values["batch_size"] = (
+                schedule[step - 1] if batch_size is None and schedule else batch_size
+            )
+        steps, waited = max(1, step - (self._last or step - 1)), dict(network._links.waited)
+        for peer, seconds in waited.items():
+            values[f"waiting_ms/rank_{peer}"] = 1000 * (seconds - self._waited.get(peer, 0)) / steps
+        self._waited = waited
+        return values
+
+    def _picture(self) -> bytes:
+        from torchdec.topology.picture import draw
+
+        return draw(self._network.topology, [] if self._network._simulated else self._network.nodes)
+
+
+def _per_node(tag: str, value: Any, nodes: int) -> list[float]:
+    values = np.ravel(value.tolist() if isinstance(value, Tensor) else value).tolist()
+    if len(values) not in (1, nodes):
+        raise ValueError(
+            f"{tag} has {len(values)} values for {nodes} local nodes. Give one, or one each."
+        )
+    return values * (nodes // len(values))
+
+
+class _Run:
+    """An event file. Each write opens and closes it, so that a crash loses nothing."""
+
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self._path = folder / f"events.out.tfevents.{time.time():017.6f}.{secrets.token_hex(4)}"
+
+    def write(
+        self,
+        step: int,
+        scalars: dict[str, float] | None = None,
+        picture: bytes | None = None,
+        restart: bool = False,
+    ) -> None:
+        # Imported here, since it takes a while and most programs log nothing.
+        from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+        from tensorboard.summary.writer.record_writer import RecordWriter
+
+        stamp = {"wall_time": time.time(), "step": step}
+        events = [] if self._path.exists() else [Event(file_version="brain.Event:2")]
+        if restart:
+            # Tells TensorBoard to drop what an earlier attempt wrote from this step on.
+            events.append(Event(session_log=SessionLog(status=SessionLog.START), **stamp))
+        events.append(event := Event(**stamp))
+        for tag, value in (scalars or {}).items():
+            event.summary.value.add(tag=tag, simple_value=value)
+        if picture is not None:
+            event.summary.value.add(tag="graph").image.encoded_image_string = picture
+        with self._path.open("ab") as file:
+            for event in events:
+                RecordWriter(file).write(event.SerializeToString())
