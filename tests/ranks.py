@@ -4,6 +4,7 @@ import atexit
 import multiprocessing
 import os
 import pickle
+import runpy
 import socket
 import subprocess
 import sys
@@ -17,7 +18,7 @@ import torch
 
 # Ranks fork from a server that has imported torch once, which saves seconds for each.
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["torch", "torch._dynamo", "torchdec", "pytest"])
+CONTEXT.set_forkserver_preload(["torch", "torch._dynamo", "torchdec", "pytest", "sklearn.datasets"])
 ROOT = Path(__file__).parent.parent
 
 
@@ -78,6 +79,15 @@ def run(size, function, *args, **options):
     failures = [result.trace for result in results if isinstance(result, Failure)]
     assert not failures, "\n".join(failures)
     return results
+
+
+def script(path, *arguments):
+    """Run a script in this process, which saves a new interpreter's imports."""
+    before, sys.argv = sys.argv, list(map(str, [path, *arguments]))
+    try:
+        runpy.run_path(str(ROOT / path), run_name="__main__")
+    finally:
+        sys.argv = before
 
 
 def python(*arguments, ranks=None, flags=(), timeout=150):

@@ -38,3 +38,9 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("name", torchdec.__all__)
+def test_a_public_name_has_an_example_and_a_place_in_the_manual(name):
+    assert ">>>" in getattr(torchdec, name).__doc__
+    assert any(re.search(rf"\b{name}\b", page.read_text(encoding="utf-8")) for page in PAGES)

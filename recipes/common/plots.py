@@ -1,0 +1,53 @@
+"""Figures, and where they are saved."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+
+def parser(doc: str, name: str) -> argparse.ArgumentParser:
+    """A recipe's arguments, beginning with `--out`."""
+    formatter = argparse.ArgumentDefaultsHelpFormatter
+    arguments = argparse.ArgumentParser(description=doc.splitlines()[0], formatter_class=formatter)
+    arguments.add_argument(
+        "--out", type=Path, default=Path("runs", name), help="the results' folder"
+    )
+    return arguments
+
+
+def row(panels: int) -> tuple[Figure, Any]:
+    figure = Figure((4.2 * panels, 3.7), dpi=110, layout="constrained")
+    axes = figure.subplots(1, panels, squeeze=False)[0]
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def save(figure: Figure, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path)
+    print(f"saved {path}")
+
+
+class Curve:
+    """A run's error against its traffic."""
+
+    def __init__(self, network: Any) -> None:
+        self._network = network
+        self.points: list[tuple[int, float, float]] = []
+
+    def add(self, error: float) -> None:
+        stats = self._network.stats
+        self.points.append((stats.rounds, 8 * stats.bytes_sent / self._network.size, float(error)))
+
+    def draw(self, axes: Sequence[Any], label: str, ylabel: str, **style: Any) -> None:
+        """Plot on two panels, by rounds and by bits, and print where the run ended."""
+        rounds, bits, errors = zip(*self.points, strict=True)
+        axes[0].loglog(rounds, errors, label=label, **style)
+        axes[1].loglog(bits, errors, **style)
+        axes[0].set(xlabel="rounds", ylabel=ylabel)
+        axes[1].set(xlabel="bits sent by a node")
+        print(f"{label}: error {errors[-1]:.3g} after {rounds[-1]} rounds and {bits[-1]:.3g} bits")

@@ -1,0 +1,54 @@
+"""Dividing examples among nodes."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+SPLITS = ("shuffled", "sorted", "dirichlet")
+
+
+def divide(y: Tensor, nodes: int, split: str, alpha: float, seed: int) -> list[Tensor]:
+    """The indices of each node's examples. Every node gets at least one."""
+    if len(y) < nodes:
+        raise ValueError(f"{len(y)} examples are too few for {nodes} nodes.")
+    draw = np.random.default_rng(seed)
+    order, labels = draw.permutation(len(y)), y.numpy()
+    if split == "dirichlet":
+        owners = np.empty(len(y), dtype=np.int64)
+        for label in np.unique(labels):
+            members = labels == label
+            owners[members] = draw.choice(nodes, members.sum(), p=draw.dirichlet([alpha] * nodes))
+        owners[order[:nodes]] = np.arange(nodes)
+        return [torch.tensor(np.flatnonzero(owners == node)) for node in range(nodes)]
+    if split == "sorted":
+        order = order[labels[order].argsort(kind="stable")]
+    return list(torch.tensor(order).tensor_split(nodes))
+
+
+class Shards:
+    """The local nodes' examples, weighted so that the nodes' mean loss is that of all examples."""
+
+    def __init__(
+        self, x: Tensor, y: Tensor, shards: list[Tensor], nodes: list[int], seed: int
+    ) -> None:
+        own = [shards[node] for node in nodes]
+        self.sizes = torch.tensor(list(map(len, own)))
+        self._x, self._y = x, y
+        self._indices = torch.nn.utils.rnn.pad_sequence(own, batch_first=True)
+        self._unit = len(shards) / len(y)
+        self._draws = [torch.Generator().manual_seed(len(shards) * seed + node) for node in nodes]
+        self._whole: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def batch(self, size: int | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Features, labels and weights, `[local nodes, size, …]`: drawn, or for `None` all."""
+        if size is None:
+            if self._whole is None:
+                weights = self._unit * (torch.arange(self._indices.shape[1]) < self.sizes[:, None])
+                self._whole = self._x[self._indices], self._y[self._indices], weights.to(self._x)
+            return self._whole
+        pairs = zip(self.sizes.tolist(), self._draws, strict=True)
+        picks = self._indices.gather(
+            1, torch.stack([torch.randint(n, (size,), generator=d) for n, d in pairs])
+        )
+        weights = (self._unit * self.sizes[:, None] / size).expand(-1, size)
+        return self._x[picks], self._y[picks], weights.to(self._x)

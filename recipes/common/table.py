@@ -1,0 +1,196 @@
+"""Features and labels from a CSV file. Whatever is ambiguous is an error that gives the line."""
+
+import re
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from torchdec._text import Row, check_spellings, is_number, split_table
+
+MAX_CATEGORIES = 100
+_LABELS = {"label", "class", "target"}
+_MISSING = re.compile(r"|-|\?|n/?a|nan|null|none|[-+]?inf(inity)?|#[A-Z/0]+[A!?]", re.IGNORECASE)
+# Digits in groups of three, with the mark between the groups.
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[,. '’])\d{3}((?P=mark)\d{3})*(?P<rest>[.,]\d*)?")
+
+
+class Table:
+    """The rows under the title and the header, as named columns."""
+
+    def __init__(self, text: str, path: Path) -> None:
+        self._path = path
+        rows = split_table(text, path)
+        width = Counter(len(row.cells) for row in rows[::-1]).most_common(1)[0][0]
+        if width < 2:
+            raise ValueError(f"{path} has one column, but needs features and a label.")
+        while len(rows) > 2 and _is_title(rows[0], rows[1:], width):
+            del rows[0]
+        if len(rows[0].cells) == width - 1 and not any(map(is_number, rows[0].cells)):
+            rows[0].cells.insert(0, "")  # R leaves the rows' names without a heading.
+        for line, cells in rows:
+            if len(cells) != width:
+                raise self._error(line, f"it has {len(cells)} cells, where most rows have {width}")
+        self.named = _is_header(rows[0].cells, rows[1:])
+        names = rows.pop(0).cells if self.named else [str(i + 1) for i in range(width)]
+        if len(rows) < 2:
+            raise ValueError(f"{path} needs at least two rows of data.")
+        self._lines = [row.line for row in rows]
+        columns = zip(names, zip(*(row.cells for row in rows), strict=True), strict=True)
+        self._columns = [(name, cells) for name, cells in columns if not _is_idle(name, cells)]
+        self._decimal = self._decimal_mark()
+
+    def take_labels(self, name: str | None) -> list[str]:
+        """Remove the column of that name or number, by default the last, and return it."""
+        names = [other.casefold() for other, _ in self._columns]
+        if name is None:
+            index = len(names) - 1
+            if names[-1] not in {*_LABELS, "y"} and (found := _LABELS.intersection(names)):
+                raise ValueError(
+                    f"{self._path}, line {self._lines[0] - 1}: the label may be the column "
+                    f"{min(found)!r}, or the last one. Name it with --label."
+                )
+        elif names.count(name.casefold()) == 1:
+            index = names.index(name.casefold())
+        elif name.isdecimal() and 1 <= int(name) <= len(names):
+            index = int(name) - 1
+        else:
+            known = ", ".join(other for other, _ in self._columns[:30])
+            raise ValueError(f"{self._path} has no single column {name!r}. It has: {known}.")
+        _, cells = self._columns.pop(index)
+        # "None" may well be a class, unless the others are numbers.
+        numeric = 2 * sum(map(is_number, cells)) > len(cells)
+        for line, cell in zip(self._lines, cells, strict=True):
+            if not cell or (numeric and _MISSING.fullmatch(cell)):
+                raise self._error(line, "the label is missing")
+        check_spellings(zip(self._lines, cells, strict=True), self._path)
+        return list(cells)
+
+    def features(self, known: dict[str, list[str] | None]) -> np.ndarray:
+        """The columns as numbers. One of words becomes a 0 or 1 for each word.
+
+        `known` has each column's words, or `None` for numbers. The first file fills it in.
+        """
+        seen, columns = Counter(), {}
+        for name, cells in self._columns:
+            seen[name] += 1
+            columns[name if seen[name] == 1 else f"{name} ({seen[name]})"] = cells
+        if not columns:
+            raise ValueError(f"{self._path} has no column but the label.")
+        if not known:
+            known.update({name: self._words(name, cells) for name, cells in columns.items()})
+        elif len(columns) != len(known) or (self.named and columns.keys() != known.keys()):
+            raise ValueError(f"{self._path} has the columns {list(columns)}, not {list(known)}.")
+        elif not self.named:
+            columns = dict(zip(known, columns.values(), strict=True))
+        return np.column_stack(
+            [
+                np.array(columns[name])[:, None] == words
+                if words
+                else self._numbers(name, columns[name])
+                for name, words in known.items()
+            ]
+        ).astype(np.float64)
+
+    def _words(self, name: str, cells: tuple[str, ...]) -> list[str] | None:
+        present = [cell for cell in cells[:1000] if not _MISSING.fullmatch(cell)]
+        if 2 * sum(map(_looks_numeric, present)) >= len(present):
+            return None
+        words = sorted(set(cells))
+        if len(words) > MAX_CATEGORIES or sum(map(_starts_numeric, words)) > max(
+            3, len(cells) // 2
+        ):
+            raise self._error(
+                self._lines[0],
+                f"column {name} has {len(words)} different texts, such as {cells[0]!r}. Make them "
+                "plain numbers, or drop the column",
+            )
+        return words
+
+    def _numbers(self, name: str, cells: tuple[str, ...]) -> np.ndarray:
+        values = []
+        for line, cell in zip(self._lines, cells, strict=True):
+            text = cell
+            if (grouped := _GROUPED.fullmatch(cell)) and grouped["mark"] != self._decimal:
+                text = cell.replace(grouped["mark"], "")
+            if not is_number(text) or {",": ".", ".": ","}[self._decimal] in text:
+                flaw = "is missing" if _MISSING.fullmatch(cell) else f"is {cell!r}, and no number"
+                if is_number(text):
+                    flaw = f"is {cell!r}, but the file's decimal mark is {self._decimal!r}"
+                raise self._error(line, f"the value in column {name} {flaw}")
+            values.append(float(text.replace(",", ".")))
+            if abs(values[-1]) > 1e150:
+                raise self._error(line, f"{cell} in column {name} is too large")
+        return np.array(values)
+
+    def _decimal_mark(self) -> str:
+        """The mark that most cells use where it cannot be one of thousands."""
+        votes, doubtful = Counter(), None
+        for name, cells in self._columns:
+            for line, cell in zip(self._lines[:5000], cells, strict=False):
+                if grouped := _GROUPED.fullmatch(cell):
+                    if grouped["rest"]:
+                        votes[grouped["rest"][0]] += 1
+                    elif grouped["mark"] == ",":
+                        doubtful = doubtful or (line, f"{cell} in column {name}")
+                elif is_number(cell):
+                    votes.update(mark for mark in ".," if mark in cell)
+        if doubtful and not votes:
+            line, what = doubtful
+            raise self._error(
+                line, f"in {what}, the comma may mark decimals or thousands. Use a point or none"
+            )
+        return "," if votes[","] > votes["."] else "."
+
+    def _error(self, line: int, flaw: str) -> ValueError:
+        return ValueError(f"{self._path}, line {line}: {flaw}.")
+
+
+def _looks_numeric(cell: str) -> bool:
+    return is_number(cell) or _GROUPED.fullmatch(cell) is not None
+
+
+def _starts_numeric(cell: str) -> bool:
+    """As dates, prices and percentages do, which make no sense as categories."""
+    return re.match(r"[-+(]?[$€£]?\s?\d", cell) is not None
+
+
+def _is_title(row: Row, below: list[Row], width: int) -> bool:
+    filled = [cell for cell in row.cells if cell]
+    if len(filled) == 1 and not is_number(filled[0]) and (width > 2 or row.cells[0]):
+        return True
+    if all(map(is_number, filled)) or len(filled) >= width:
+        return False
+    # Above a header, anything short is a title. Without one, only words of another shape are.
+    if any(len(r.cells) == width and _is_header(r.cells, below[-50:]) for r in below[:10]):
+        return True
+    return len(row.cells) not in (width, width - 1) and 2 * sum(map(is_number, filled)) < len(
+        filled
+    )
+
+
+def _is_header(cells: list[str], rows: list[Row]) -> bool:
+    sample = [row.cells for row in rows[:200] if len(row.cells) == len(cells)]
+    columns = list(zip(*sample, strict=True))
+    numeric = [2 * sum(map(_looks_numeric, column)) > len(column) for column in columns]
+    # pandas numbers the columns that have no names.
+    counting = [cell for cell in cells if cell.isdecimal()]
+    if len(counting) >= max(2, len(cells) - 2) and counting == [
+        str(i) for i in range(len(counting))
+    ]:
+        return len(counting) > 2 or any("." in cell for cell in columns[0])
+    if any(numeric):
+        heads = [cell for cell, is_numeric in zip(cells, numeric, strict=True) if is_numeric]
+        # One word among numbers is a flaw in a row of data.
+        return 2 * sum(not _looks_numeric(c) and not _MISSING.fullmatch(c) for c in heads) >= len(
+            heads
+        )
+    return bool(columns) and all(
+        cell not in column for cell, column in zip(cells, columns, strict=True)
+    )
+
+
+def _is_idle(name: str, cells: tuple[str, ...]) -> bool:
+    """An empty margin, or the rows' numbers, which would give away labels that are sorted."""
+    index = name.lower() in ("", "unnamed: 0", "id", "index") and len(set(cells)) == len(cells)
+    return index or not (any(cells) or name.strip("0123456789"))
