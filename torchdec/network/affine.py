@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchdec.compression import Compressor
-from torchdec.network import vetting
 from torchdec.network.channel import Channel
 from torchdec.network.direct import DirectChannel
 from torchdec.network.links import LocalLinks
@@ -122,8 +121,7 @@ class AffineChannel(DirectChannel):
         return False
 
     def __call__(self, x: Tensor) -> Tensor:
-        if not vetting.is_finite(x):
-            raise self._abort(vetting.blame_values(0))
+        self._vet(x)
         violation = self._network._violation(x)
         if not self._plain:
             self._seed_generators(self.round)

@@ -166,8 +166,7 @@ class Channel:
 
     def _average(self, x: Tensor) -> Tensor:
         """The exact mean of all nodes' `x`, over the spanning tree."""
-        if (row := vetting.unsound_row(x)) is not None:
-            raise self._abort(vetting.blame_values(self._network.nodes[row]))
+        self._vet(x)
         mean = x.to(self._like, memory_format=torch.contiguous_format, copy=True)
         self._network._average([mean])
         self._network.stats.rounds += self.topology._tree_rounds
@@ -176,6 +175,10 @@ class Channel:
     def _seed_generators(self, round: int) -> None:
         for node, generator in self._generators.items():
             generator.manual_seed(_seeds.derive(self._network._seed, node, round))
+
+    def _vet(self, x: Tensor) -> None:
+        if (row := vetting.unsound_row(x)) is not None:
+            raise self._abort(vetting.blame_values(self._network.nodes[row]))
 
     def _blame(self, lane: Lane, peers: list[int]) -> None:
         """Raise if a peer's message is malformed."""

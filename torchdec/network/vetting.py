@@ -24,8 +24,8 @@ def unsound_row(x: Tensor) -> int | None:
 
 def blame_values(node: int) -> str:
     return (
-        f"rank {node} has NaN or infinity among the values that it was about to send, and kept "
-        "them from the other ranks. Look at its data and its loss, or shorten the steps. With "
+        f"rank {node} has NaN or infinity among its values, and has kept them from the other "
+        "ranks. Look at its data and its loss, or shorten the steps. With "
         "Cast(torch.float16), values must also stay below 65504."
     )
 

@@ -1,7 +1,6 @@
 """What all decentralized optimizers share: the handshake, the loop, answers and checkpoints."""
 
 import copy
-import hashlib
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -13,9 +12,9 @@ from torch import Tensor, nn
 
 from torchdec.compression import Compressor
 from torchdec.consensus.plan import describe_hook
-from torchdec.network import Channel, Network, connect, vetting
+from torchdec.network import Channel, Network, connect
 from torchdec.network.handshake import agree
-from torchdec.optim import checkpoint, tensors
+from torchdec.optim import agreement, checkpoint, tensors
 from torchdec.optim.scaling import unscaled
 from torchdec.optim.workspace import Entry, Workspace
 from torchdec.topology import TopologyLike
@@ -200,7 +199,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         self._hook_name, self._compressor_name = describe_hook(hook), describe_hook(compressor)
         shared = [param for param, _, _ in entries]
         if self._model is not None:
-            shared = list(dict.fromkeys([*shared, *self._model.parameters(), *self._buffers()]))
+            shared = list(
+                dict.fromkeys([*shared, *self._model.parameters(), *self._model.buffers()])
+            )
         shared = self._public(shared)
         extras = self._handshake(shared, extra)
         if self._model is not None:
@@ -210,7 +211,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
                 "no shared parameter requires a gradient, so there is nothing to train."
             )
         self._space = Workspace(trained, len(network.nodes), partial(open_channel, network))
-        self._share(shared, first_column=0)
+        agreement.share(self._space, self.network, shared, first_column=0)
         self._joined = True
         return extras
 
@@ -219,7 +220,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         self._handshake(shared)
         first_column = self._space.layout.width
         self._space.grow(entries)
-        self._share(shared, first_column)
+        agreement.share(self._space, self.network, shared, first_column)
 
     def _handshake(self, shared: list[Tensor], extra: Any = None) -> list[Any]:
         names = {} if self._model is None else _names(self._model)
@@ -236,55 +237,21 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         setup["their groups' sizes"] = str([len(group["params"]) for group in self.param_groups])
         return agree(self.network._links.gather, setup, extra)
 
-    def _share(self, shared: list[Tensor], first_column: int) -> None:
-        """Give all nodes node 0's values of new tensors, once they agree on how to send more."""
-        layout, channel = self._space.layout, self._space.channel
-        agree(self.network._links.gather, {"their compressor": channel._describe()})
-        tensors.broadcast(shared, self.network)
-        layout.pull()
-        if channel._references and first_column < layout.width:
-            columns = slice(first_column, layout.width)
-            channel._anchor(columns, layout.read(columns))
-
     @contextmanager
     def _stepping(self) -> Iterator[None]:
         """A context for one step, in which the layout stands for the parameters."""
         with torch.no_grad():
             if self._resumed:
-                self._rejoin()
+                agreement.rejoin(self._space, self.network, self.steps)
+                self._resumed = False
             if thawed := self._unplaced():
                 self._admit(thawed, [param for param, _, _ in thawed])
             self._space.layout.pull()
-            if self.steps == 0 and self._space.channel._references:
-                self._reanchor()
+            if self.steps == 0:
+                agreement.reanchor(self._space, self.network)
             yield
             self._space.layout.push()
         self.steps += 1
-
-    def _rejoin(self) -> None:
-        """Make sure that all ranks resume from the same moment of one run."""
-        channel = self._space.channel
-        moment = {"their checkpoint": f"step {self.steps}", "their exchange": channel._moment()}
-        if any(agree(self.network._links.gather, moment, channel._torn)) and channel._references:
-            # The ends of an edge that was lost have moved its reference apart.
-            channel._drop_round()
-            self._space.layout.pull()
-            self.network._average([mean := self._space.layout.read()])
-            channel._anchor(slice(None), mean)
-        self._resumed = channel._torn = False
-
-    def _reanchor(self) -> None:
-        """If all nodes loaded the same weights after the handshake, compress relative to those.
-
-        Otherwise the distance from the old ones would come through as noise.
-        """
-        if self._agreed(x := self._space.layout.read()):
-            self._space.channel._anchor(slice(None), x)
-
-    def _agreed(self, x: Tensor) -> bool:
-        """Whether all nodes have the same `x`, to the bit."""
-        digests = [hashlib.sha256(row.numpy()).hexdigest() for row in x.cpu()]
-        return len(set().union(*self.network._links.gather(digests).values())) == 1
 
     def _entries(self) -> list[Entry]:
         groups = enumerate(self.param_groups)
@@ -305,9 +272,6 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         private = self._private()
         return [tensor for tensor in candidates if tensor not in private]
 
-    def _buffers(self) -> list[Tensor]:
-        return [] if self._model is None else list(self._model.buffers())
-
     def _identity(self) -> dict[str, Any]:
         """What gives a checkpoint's numbers their meaning."""
         channel = self._space.channel
@@ -327,12 +291,6 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
                 "only borrowed. Call it after the `with` block."
             )
 
-    def _vet(self, answer: Tensor) -> None:
-        if self.network.size > 1 and (row := vetting.unsound_row(answer)) is not None:
-            raise self.network._links.abort(vetting.blame_values(self.network.nodes[row]))
-        if self.network.size > 1 and self._model is not None:
-            tensors.check_buffers(self._model, self.network)
-
     @contextmanager
     def _showing(self, mean: bool) -> Iterator[None]:
         layout, outer = self._space.layout, self._shown
@@ -343,8 +301,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
                 own = self._answer() if outer is None else outer
                 shown = own.clone() if mean else own
                 if mean:
-                    self._vet(shown)
-                    tensors.average(shown, self._buffers(), self.network)
+                    tensors.average(shown, self._model, self.network)
                 layout.show(shown)
             self._shown = own
             try:

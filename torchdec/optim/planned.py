@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchdec.compression import Compressor
-from torchdec.network import AffineConstraint, Channel, Network, vetting
+from torchdec.network import AffineConstraint, Channel, Network
+from torchdec.optim.agreement import all_equal
 from torchdec.optim.base import DecentralizedOptimizer, NetworkLike, Params
 from torchdec.optim.workspace import Entry, Workspace
 
@@ -103,8 +104,7 @@ class PlannedOptimizer(Budgeted):
 
     def _check_point(self) -> None:
         shown = self._space.layout.read()
-        if (row := vetting.unsound_row(self._state.point)) is not None:
-            raise self._space.channel._abort(vetting.blame_values(self.network.nodes[row]))
+        self._space.channel._vet(self._state.point)
         if not torch.equal(shown, self._state.point.to(shown)):
             raise ValueError(
                 f"the parameters were changed, but {type(self).__name__} plans its whole path, and "
@@ -113,7 +113,7 @@ class PlannedOptimizer(Budgeted):
 
     def _common_start(self) -> Tensor:
         start = self._space.layout.read()
-        if not self._agreed(start):
+        if not all_equal(start, self.network):
             raise ValueError(
                 f"the nodes' parameters differ, but {type(self).__name__} needs one start for all. "
                 "Set them before making the optimizer, which gives every node node 0's."

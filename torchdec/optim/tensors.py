@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from torchdec.network import Network
+from torchdec.network import Network, vetting
 from torchdec.optim.layout import real
 
 
@@ -27,9 +27,11 @@ def check_model(model: nn.Module, network: Network) -> None:
             raise _no_node_axis(f"{name}.weight".lstrip("."), weight, network)
 
 
-def check_buffers(model: nn.Module, network: Network) -> None:
-    """Keep one node's NaN out of the mean. An infinity may be a mask's."""
-    for name, buffer in model.named_buffers():
+def _vet(answer: Tensor, buffers: dict[str, Tensor], network: Network) -> None:
+    """Keep one node's NaN out of the mean. An infinity in a buffer may be a mask's."""
+    if (row := vetting.unsound_row(answer)) is not None:
+        raise network._links.abort(vetting.blame_values(network.nodes[row]))
+    for name, buffer in buffers.items():
         if has_rows(buffer, network) and (found := buffer.isnan()).any():
             node = network.nodes[int(found.reshape(len(network.nodes), -1).any(1).int().argmax())]
             raise network._links.abort(
@@ -75,9 +77,12 @@ def broadcast(tensors: Iterable[Tensor], network: Network) -> None:
             _assign(tensor, values)
 
 
-def average(answer: Tensor, buffers: Iterable[Tensor], network: Network) -> None:
+def average(answer: Tensor, model: nn.Module | None, network: Network) -> None:
     """Replace the `[k, n]` answer and the float buffers by their means over all nodes."""
-    floats = [real(b) for b in buffers if b.numel() and has_rows(b, network)]
+    buffers = {} if model is None else dict(model.named_buffers())
+    if network.size > 1:
+        _vet(answer, buffers, network)
+    floats = [real(b) for b in buffers.values() if b.numel() and has_rows(b, network)]
     floats = [b for b in floats if b.is_floating_point()]
     rows = [b.reshape(len(answer), -1).to(answer.device) for b in floats]
     packed = [torch.cat(rows, dim=1)] if rows else []
