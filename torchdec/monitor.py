@@ -86,8 +86,10 @@ class Monitor:
         if loss is not None:
             self._losses.append(loss.detach() if isinstance(loss, Tensor) else loss)
         step = self._optimizer.steps
-        if scalars or self._last is None or step % self._every == 0:
-            self._write(step, batch_size, scalars)
+        if step != self._last and (self._last is None or step % self._every == 0):
+            self._add_point(step, batch_size)
+        if scalars:
+            self._write(step, scalars)
         due = (step + 1) % self._every == 0
         self._optimizer._space.channel._tap = self._measure if due else None
 
@@ -100,16 +102,18 @@ class Monitor:
             self._squares[lane.columns.start] = difference[:, skip:].norm(dim=1).square()
             self._cost += time.perf_counter() - start
 
-    def _write(self, step: int, batch_size: int | None, scalars: dict[str, Any]) -> None:
-        start, nodes = time.perf_counter(), len(self._runs)
-        values = self._values(step, batch_size) | scalars
-        columns = {tag: _per_node(tag, value, nodes) for tag, value in values.items()}
+    def _write(self, step: int, values: dict[str, Any]) -> None:
+        columns = {tag: _per_node(tag, value, len(self._runs)) for tag, value in values.items()}
         for row, run in enumerate(self._runs):
             row_values = {tag: column[row] for tag, column in columns.items()}
             run.write(step, row_values, restart=self._last is None)
+
+    def _add_point(self, step: int, batch_size: int | None) -> None:
+        start = time.perf_counter()
+        self._write(step, self._values(step, batch_size))
         self._losses, self._squares, self._last = [], {}, step
         now = time.perf_counter()
-        if self._adaptive and not scalars:
+        if self._adaptive:
             share = (self._cost + now - start) / (now - self._since)
             if share > _SHARE:
                 self._every *= 2
