@@ -85,6 +85,22 @@ def test_a_libsvm_test_file_may_name_fewer_features_or_more(test, tmp_path):
     np.testing.assert_allclose(data.test_x * data.scale + data.mean, [[4, 0, 0]], atol=1e-4)
 
 
+def test_a_label_by_number_counts_the_files_own_columns(tmp_path):
+    assert read(tmp_path, "id,kind,a\n1,u,5\n2,v,3\n3,u,8\n", label="2").classes == ["u", "v"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "#ff0000,u\nred,u\n#ff0000,v\nred,u\n",
+        "0,1,u\n0.5,0,u\n2.5,1,v\n1,1,u\n",
+        "0,5 u\n1,5 u\n2,5 v\n3,5 u\n",
+    ],
+)
+def test_a_first_row_of_data_is_no_header(text, tmp_path):
+    assert read(tmp_path, text).y.tolist() == [0, 0, 1, 0]
+
+
 def test_mnists_folder(tmp_path):
     images, labels = np.arange(36, dtype=np.uint8).reshape(6, 2, 3), np.uint8(Y)
     for part, count in (("train", 6), ("t10k", 2)):
@@ -119,6 +135,13 @@ def test_mnists_folder(tmp_path):
         (table(labels=("1", "1")), "same label"),
         ("".join(f"{i % 3},{i / 7}\n" for i in range(40)), "like measurements"),
         ("a,b\n" + "".join(f"2024-01-{i},{i % 2}\n" for i in range(10, 30)), "column a has 20"),
+        ("2019,2020,2021,class\n" + table(labels="uv"), "line 1: 'class' may be a heading"),
+        (table() + "9,9,9,Total", "line 7: 'Total' may be"),
+        (table(labels="uv") + "1,1,1,NA", "line 7: the label is missing"),
+        ("price;y\n1.200;a\n950;b\n", "line 2: .*decimals or thousands"),
+        ("c,y\nred,u\n,v\nblue,v\n", "line 3: .*missing"),
+        ("cat 1:0 2:0\ndog 1:1 2:1\ncat 1:1 2:0\n", "line 1: .*LIBSVM"),
+        ("id\tindex\n1\t2\n3\t4\n", "needs a column of features"),
         ("1\n2\n3\n", "one column"),
         ('a,b\n1,x\n2,"y\n3,x\n', "line 3"),
         (libsvm("01") + "1 3:1 2:1\n", "line 7: .*sorted"),

@@ -94,6 +94,20 @@ def test_by_default_it_thins_out_when_steps_are_short(tmp_path):
     assert 3 < len(read(tmp_path / "node-0")[0]["loss"]) < 150
 
 
+def test_rare_calls_local_steps_and_the_last_step_all_show(tmp_path):
+    problem = Quadratic(2)
+    x, optimizer = problem.start(torchdec.simulate("ring", 2), lr=0.1, local_steps=5)
+    monitor = Monitor(optimizer, tmp_path, every=4)
+    for step in range(30):
+        problem.advance(x, optimizer, 1)
+        if step % 4 == 0:
+            monitor.log(1.0)
+    monitor.flush()
+    scalars, _ = read(tmp_path / "node-0")
+    assert list(scalars["traffic/rounds"]) == [*range(1, 30, 4), 30]
+    assert len(scalars["disagreement"]) >= 3
+
+
 def test_bad_input(tmp_path):
     with pytest.raises(ValueError, match="takes a torchdec optimizer"):
         Monitor(torch.optim.SGD([torch.ones(1)]), tmp_path)

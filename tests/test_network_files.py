@@ -60,6 +60,10 @@ TEXTS = {
     "title": "Our network\n\n# 12 links\nnode 1,node 2\n" + rows("{}.0, {}.0,"),
     "names": rows("{},{}", NAMES.__getitem__),
     "names under a header": "Sites,,\nLink,Target,Source\n" + rows("x,{},{}", NAMES.__getitem__),
+    "pandas": ",a,b\n" + "".join(f"{i},{a},{b}\n" for i, (a, b) in enumerate(EDGES)),
+    "R": '"V1" "V2"\n' + "".join(f'"{i + 1}" {a} {b}\n' for i, (a, b) in enumerate(EDGES)),
+    "numpy": rows("{:.3e} {:.3e}", float),
+    "names under a title": "Our office\n" + rows("Rack #{},Rack #{}"),
     "quoted names": "from to\n" + rows('"{}"  "{}" # a link', NAMES.__getitem__),
 }
 SAVINGS = {
@@ -105,6 +109,9 @@ def test_one_way_edges_get_a_warning(tmp_path):
         ("3\n0 1\n1 2", "line 1: expected an edge"),
         ("0 1\n1 2\nthe end\n2 3", "line 3:.*no edge"),
         ("0 1 1\n1 0 1\n1 1 0", "adjacency matrix"),
+        ("a -> b\nb -> c", "line 1: expected an edge"),
+        ("Rome Oslo\nBoston New York", "line 2: expected an edge"),
+        ("(0, 0) (0, 1)\n(0, 1) (1, 1)", "line 1"),
         ("0 1\n2 3", "2 components"),
         ("Oslo,Rome\nRome,Bern\nBern,oslo", "line 3: 'oslo' may be the same as 'Oslo'"),
         ("é a\n".encode() + b"a \xe9", "line 2: the encoding"),

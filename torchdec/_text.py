@@ -24,6 +24,8 @@ _MARKS = {
 # In the order of preference. A space stands for any run of blanks.
 _SEPARATORS = "\t;,| "
 _COMMENT = ("#", "%", "//")
+# Spreadsheets' errors and colours, whose rows must not vanish.
+_HASHED_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?]|[\da-fA-F]{6}\b)")
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 # Look-alikes that word processors and spreadsheets put in.
 _PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
@@ -91,8 +93,8 @@ def is_number(cell: str) -> bool:
 
 
 def is_comment(line: str) -> bool:
-    # A spreadsheet's #N/A is a missing value, in a row that must not vanish.
-    return line.lstrip(' \t"').startswith(_COMMENT) and not re.match(r"\s*#[A-Z/0]+[A!?]", line)
+    start = line.lstrip(' \t"')
+    return start.startswith(_COMMENT) and not _HASHED_VALUE.match(start)
 
 
 def check_spellings(words: Iterable[tuple[int, str]], path: Path) -> None:
@@ -151,6 +153,6 @@ def _plausibility(lines: list[str], separator: str, path: Path) -> float:
         return 0.0
     cells = [cell for row in rows for cell in row]
     whole = sum(
-        is_number(cell) or not re.search(r"[\t;,|]|\d \d|\d [-+]\d", cell) for cell in cells
+        is_number(cell) or not re.search(r"[\t;,|]|\d [-+]?\d|^\d+ \w$", cell) for cell in cells
     )
     return round(max(widths.values()) / len(rows) + whole / len(cells), 2)

@@ -72,6 +72,9 @@ class Monitor:
         self._squares: dict[int, Tensor] = {}
         self._waited = dict(self._network._links.waited)
         self._last: int | None = None
+        self._batch_size: int | None = None
+        # Whether the last point had no round to look at.
+        self._blind = False
         self._since, self._cost = time.perf_counter(), 0.0
         optimizer._space.channel._tap = self._measure
 
@@ -85,13 +88,19 @@ class Monitor:
         """
         if loss is not None:
             self._losses.append(loss.detach() if isinstance(loss, Tensor) else loss)
-        step = self._optimizer.steps
-        if step != self._last and (self._last is None or step % self._every == 0):
-            self._add_point(step, batch_size)
+        step, self._batch_size = self._optimizer.steps, batch_size
+        if self._last is None or step // self._every > self._last // self._every:
+            self.flush()
         if scalars:
             self._write(step, scalars)
-        due = (step + 1) % self._every == 0
+        # Look at the next round, and with local steps wait for one.
+        due = (step + 1) % self._every == 0 or (self._blind and not self._squares)
         self._optimizer._space.channel._tap = self._measure if due else None
+
+    def flush(self) -> None:
+        """Write a point for the last step now, as at the end of a run."""
+        if self._optimizer.steps != self._last:
+            self._add_point(self._optimizer.steps, self._batch_size)
 
     def _measure(self, lane: Lane, difference: Tensor) -> None:
         """Take note of a chunk of `(W − I)x`, unless this step has had it before."""
@@ -111,6 +120,7 @@ class Monitor:
     def _add_point(self, step: int, batch_size: int | None) -> None:
         start = time.perf_counter()
         self._write(step, self._values(step, batch_size))
+        self._blind = not self._squares
         self._losses, self._squares, self._last = [], {}, step
         now = time.perf_counter()
         if self._adaptive:

@@ -11,7 +11,7 @@ import torch
 from sklearn.datasets import load_digits, load_svmlight_file
 from torch import Tensor
 
-from common.table import Table
+from common.table import Schema, Table
 from torchdec import _text
 
 MAX_BYTES, MAX_NUMBERS, MAX_CLASSES = 256 << 20, 10**8, 1000
@@ -38,12 +38,14 @@ class Data(NamedTuple):
     mean: Tensor
     scale: Tensor
     image: tuple[int, ...] | None
+    columns: dict[str, list[str] | None]
 
 
 def load(
     path: Path | None, test_path: Path | None, label: str | None, holdout: float | None
 ) -> Data:
     """A user's file, or else scikit-learn's digits, of which a fifth is then held out."""
+    schema = Schema()
     if path is None:
         digits = load_digits()
         train, test = Raw(digits.images, list(map(str, digits.target))), None
@@ -54,14 +56,15 @@ def load(
                 _find(path, "train"),
                 test_path or _find(path, "t10k|test", needed=False),
             )
-        columns: dict[str, list[str] | None] = {}
-        train = read(path, label, columns)
-        test = read(test_path, label, columns) if test_path else None
+        train = read(path, label, schema)
+        test = read(test_path, label, schema) if test_path else None
     sparse = train.sparse
     if test is None:
         order = np.random.default_rng(0).permutation(len(train.x))
         parts = np.split(order, [round((holdout or 0) * len(order))])
         test, train = (Raw(train.x[i], [train.labels[j] for j in i]) for i in map(np.sort, parts))
+        if len(train.x) < 2:
+            raise ValueError(f"--holdout leaves {len(train.x)} examples to train on.")
         classes = _classes(train.labels + test.labels, path)
     else:
         classes = _classes(train.labels, path)
@@ -89,10 +92,10 @@ def load(
         torch.tensor([index[n] for n in r.labels], dtype=torch.long) for r in (train, test)
     )
     x, test_x = (((t - mean) / scale).float() for t in (x, test_x))
-    return Data(x, y, test_x, test_y, classes, mean, scale, image)
+    return Data(x, y, test_x, test_y, classes, mean, scale, image, schema.columns)
 
 
-def read(path: Path, label: str | None, columns: dict[str, list[str] | None]) -> Raw:
+def read(path: Path, label: str | None, schema: Schema) -> Raw:
     data = _text.read_bytes(path, MAX_BYTES)
     if data[:2] == b"\0\0" and len(data) > 3 and data[2] in _IDX_TYPES and data[3]:
         raw = _read_idx(data, path)
@@ -102,9 +105,9 @@ def read(path: Path, label: str | None, columns: dict[str, list[str] | None]) ->
         if any(_LIBSVM_LINE.fullmatch(line) for line in sample):
             raw = _read_libsvm(text, path)
         else:
-            table = Table(text, path)
+            table = Table(text, path, schema)
             labels = table.take_labels(label)
-            return Raw(table.features(columns), list(map(_canonical, labels)))
+            return Raw(table.features(), list(map(_canonical, labels)))
     if label is not None:
         raise ValueError(f"--label names a column of a CSV file, which {path} is not.")
     return raw

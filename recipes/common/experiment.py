@@ -94,6 +94,11 @@ def main(
         args.out.mkdir(parents=True, exist_ok=True)
         data = load(args.data, args.test_data, args.label, args.holdout)
         with _network(args, len(data.y)) as network:
+            # An earlier run's curves would mix with this one's.
+            for old in (
+                args.out.glob("tensorboard/**/events.out.tfevents.*") if 0 in network.nodes else ()
+            ):
+                old.unlink()
             torch.manual_seed(args.seed)
             model = make_model(args, data).to(network.device)
             shards = divide(data.y, network.size, args.split, args.alpha, args.seed)
@@ -163,6 +168,7 @@ def _train(
                 history.append(scores | {"step": optimizer.steps, "bytes_per_node": sent})
                 bar.set_postfix(scores, refresh=False)
         monitor.log(loss, size or own.sizes, **{f"averaged/{k}": v for k, v in scores.items()})
+    monitor.flush()
     return report.Result(plain, history, time.perf_counter() - start)
 
 

@@ -60,7 +60,12 @@ def finish(
         "seconds": round(ours.seconds, 2),
     }
     (args.out / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-    saved = {"mean": data.mean, "scale": data.scale, "classes": data.classes}
+    saved = {
+        "mean": data.mean,
+        "scale": data.scale,
+        "classes": data.classes,
+        "columns": data.columns,
+    }
     torch.save({"model": ours.model.cpu().state_dict(), **saved}, args.out / "model.pt")
     for name, result in (("decentralized", ours), ("centralized", central)):
         parts = (

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +16,27 @@ _MISSING = re.compile(r"|-|\?|n/?a|nan|null|none|[-+]?inf(inity)?|#[A-Z/0]+[A!?]
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[,. '’])\d{3}((?P=mark)\d{3})*(?P<rest>[.,]\d*)?")
 
 
+@dataclass
+class Schema:
+    """What the training file settles, for the test file and for users of the model.
+
+    Attributes:
+        columns: Each feature column's words, or `None` for numbers.
+        decimal: The decimal mark, which holds for a second file that leaves it open.
+    """
+
+    columns: dict[str, list[str] | None] = field(default_factory=dict)
+    decimal: str | None = None
+
+
 class Table:
     """The rows under the title and the header, as named columns."""
 
-    def __init__(self, text: str, path: Path) -> None:
-        self._path = path
+    def __init__(self, text: str, path: Path, schema: Schema) -> None:
+        self._path, self._schema = path, schema
         rows = split_table(text, path)
+        # Where cells are parted by semicolons, 1.200 is as likely twelve hundred.
+        self._european = ";" in text.split("\n")[rows[-1].line - 1]
         width = Counter(len(row.cells) for row in rows[::-1]).most_common(1)[0][0]
         if width < 2:
             raise ValueError(f"{path} has one column, but needs features and a label.")
@@ -37,8 +53,13 @@ class Table:
             raise ValueError(f"{path} needs at least two rows of data.")
         self._lines = [row.line for row in rows]
         columns = zip(names, zip(*(row.cells for row in rows), strict=True), strict=True)
-        self._columns = [(name, cells) for name, cells in columns if not _is_idle(name, cells)]
-        self._decimal = self._decimal_mark()
+        kept = {i + 1: column for i, column in enumerate(columns) if not _is_idle(*column)}
+        if len(kept) < 2:
+            raise ValueError(
+                f"{path} needs a column of features beside the label and the rows' ids."
+            )
+        self._places, self._columns = list(kept), list(kept.values())
+        self._decimal = schema.decimal = self._decimal_mark()
 
     def take_labels(self, name: str | None) -> list[str]:
         """Remove the column of that name or number, by default the last, and return it."""
@@ -52,8 +73,8 @@ class Table:
                 )
         elif names.count(name.casefold()) == 1:
             index = names.index(name.casefold())
-        elif name.isdecimal() and 1 <= int(name) <= len(names):
-            index = int(name) - 1
+        elif name.isdecimal() and int(name) in self._places:
+            index = self._places.index(int(name))
         else:
             known = ", ".join(other for other, _ in self._columns[:30])
             raise ValueError(f"{self._path} has no single column {name!r}. It has: {known}.")
@@ -61,22 +82,29 @@ class Table:
         # "None" may well be a class, unless the others are numbers.
         numeric = 2 * sum(map(is_number, cells)) > len(cells)
         for line, cell in zip(self._lines, cells, strict=True):
-            if not cell or (numeric and _MISSING.fullmatch(cell)):
+            if _MISSING.fullmatch(cell) and (numeric or cell.lower() not in ("none", "null", "-")):
                 raise self._error(line, "the label is missing")
+            if re.fullmatch(r"\d+:[-+.\d]+", cell):
+                raise self._error(line, "this looks like LIBSVM, whose labels must be numbers")
+        counts = Counter(cells)
+        for end in (0, -1) if sum(count == 1 for count in counts.values()) <= 2 else ():
+            word = cells[end]
+            stray = (
+                not is_number(word) if numeric else word.lower() in {*_LABELS, "total", "sum", "y"}
+            )
+            if stray and counts[word] == 1:
+                raise self._error(
+                    self._lines[end], f"{word!r} may be a heading or a total, and no class"
+                )
         check_spellings(zip(self._lines, cells, strict=True), self._path)
         return list(cells)
 
-    def features(self, known: dict[str, list[str] | None]) -> np.ndarray:
-        """The columns as numbers. One of words becomes a 0 or 1 for each word.
-
-        `known` has each column's words, or `None` for numbers. The first file fills it in.
-        """
-        seen, columns = Counter(), {}
+    def features(self) -> np.ndarray:
+        """The columns as numbers. One of words becomes a 0 or 1 for each word."""
+        known, seen, columns = self._schema.columns, Counter(), {}
         for name, cells in self._columns:
             seen[name] += 1
             columns[name if seen[name] == 1 else f"{name} ({seen[name]})"] = cells
-        if not columns:
-            raise ValueError(f"{self._path} has no column but the label.")
         if not known:
             known.update({name: self._words(name, cells) for name, cells in columns.items()})
         elif len(columns) != len(known) or (self.named and columns.keys() != known.keys()):
@@ -96,9 +124,13 @@ class Table:
         present = [cell for cell in cells[:1000] if not _MISSING.fullmatch(cell)]
         if 2 * sum(map(_looks_numeric, present)) >= len(present):
             return None
+        if "" in cells:
+            raise self._error(
+                self._lines[cells.index("")], f"the value in column {name} is missing"
+            )
         words = sorted(set(cells))
-        if len(words) > MAX_CATEGORIES or sum(map(_starts_numeric, words)) > max(
-            3, len(cells) // 2
+        if len(words) > MAX_CATEGORIES or sum(map(_starts_numeric, words)) > min(
+            12, len(cells) // 2
         ):
             raise self._error(
                 self._lines[0],
@@ -131,14 +163,16 @@ class Table:
                 if grouped := _GROUPED.fullmatch(cell):
                     if grouped["rest"]:
                         votes[grouped["rest"][0]] += 1
-                    elif grouped["mark"] == ",":
+                    elif grouped["mark"] == "," or (grouped["mark"] == "." and self._european):
                         doubtful = doubtful or (line, f"{cell} in column {name}")
                 elif is_number(cell):
                     votes.update(mark for mark in ".," if mark in cell)
+        if not votes and self._schema.decimal:
+            return self._schema.decimal
         if doubtful and not votes:
             line, what = doubtful
             raise self._error(
-                line, f"in {what}, the comma may mark decimals or thousands. Use a point or none"
+                line, f"in {what}, the mark may be for decimals or thousands. Write it without"
             )
         return "," if votes[","] > votes["."] else "."
 
@@ -173,21 +207,24 @@ def _is_header(cells: list[str], rows: list[Row]) -> bool:
     sample = [row.cells for row in rows[:200] if len(row.cells) == len(cells)]
     columns = list(zip(*sample, strict=True))
     numeric = [2 * sum(map(_looks_numeric, column)) > len(column) for column in columns]
+    if not sample:
+        return False
     # pandas numbers the columns that have no names.
     counting = [cell for cell in cells if cell.isdecimal()]
-    if len(counting) >= max(2, len(cells) - 2) and counting == [
+    if len(counting) >= max(3 if cells[0] else 2, len(cells) - 2) and counting == [
         str(i) for i in range(len(counting))
     ]:
-        return len(counting) > 2 or any("." in cell for cell in columns[0])
+        return True
+    pairs = zip(cells, columns, numeric, strict=True)
+    if any(not is_numeric and column.count(cell) > 1 for cell, column, is_numeric in pairs):
+        return False
     if any(numeric):
         heads = [cell for cell, is_numeric in zip(cells, numeric, strict=True) if is_numeric]
         # One word among numbers is a flaw in a row of data.
         return 2 * sum(not _looks_numeric(c) and not _MISSING.fullmatch(c) for c in heads) >= len(
             heads
         )
-    return bool(columns) and all(
-        cell not in column for cell, column in zip(cells, columns, strict=True)
-    )
+    return all(cell not in column for cell, column in zip(cells, columns, strict=True))
 
 
 def _is_idle(name: str, cells: tuple[str, ...]) -> bool:

@@ -13,17 +13,17 @@ _SUFFIX = r"([ _-]?(node|id|name|host))*"
 _FIRST = re.compile(rf"(source|src|from|origin|start|tail){_SUFFIX}", re.IGNORECASE)
 _SECOND = re.compile(rf"(target|dst|dest|destination|to|end|head){_SUFFIX}", re.IGNORECASE)
 # These may also be the names of nodes.
-_NUMBERED = re.compile(r"(node|vertex|host|id|site|peer)[ _-]?[12ab]|[uvij]", re.IGNORECASE)
+_NUMBERED = re.compile(r"(node|vertex|host|id|site|peer|v)[ _-]?[12ab]|[uvij]", re.IGNORECASE)
+# networkx ends its lines with a dict of attributes, and people with a comment.
+_TRAILER = re.compile(r"[ \t]+(#[ \t].*|\{.*\}[ \t]*)$", re.MULTILINE)
 
 
 def parse_edge_list(text: str, path: Path) -> "nx.Graph[Any]":
-    # networkx ends its lines with a dict of attributes.
-    rows = split_table(re.sub(r"[ \t]+(#|\{.*\}[ \t]*$).*", "", text, flags=re.MULTILINE), path)
-    start, columns = _find_start(rows)
-    if not (rows := rows[start:]):
+    rows, columns = _edge_rows(split_table(_TRAILER.sub("", text), path))
+    if not rows:
         raise ValueError(f"{path} has a header, but no edges.")
     width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
-    if columns is None and (width > 3 or (width == len(rows) > 2 and _is_binary(rows))):
+    if columns is None and (width > 3 or _is_symmetric(rows)):
         raise ValueError(
             f"{path}, line {rows[0].line}: with {width} columns, this may be an adjacency matrix. "
             "Give a row for each edge, and if it has more columns, a header with source and target."
@@ -32,15 +32,17 @@ def parse_edge_list(text: str, path: Path) -> "nx.Graph[Any]":
     names = []
     for line, cells in rows:
         ends = [cells[i] for i in columns or (0, 1) if i < len(cells) and cells[i]]
-        if len(ends) < 2 or len(cells) > (width if columns else 3):
+        weighted = len(cells) < 4 and all(is_number(cell) for cell in cells[2:] if cell)
+        fitting = len(cells) <= width if columns else weighted
+        if len(ends) < 2 or not fitting or not all(map(_is_name, ends)):
             raise ValueError(
-                f"{path}, line {line}: expected an edge's two nodes, but found {cells}."
+                f"{path}, line {line}: expected an edge's two nodes and perhaps its weight, but "
+                f"found {cells}."
             )
         graph.add_edge(*map(_label, ends))
         names += [(line, end) for end in ends]
     check_spellings(names, path)
-    numbers = sum(isinstance(node, int) for node in graph)
-    for line, cells in rows if numbers > 2 else ():
+    for line, cells in rows if sum(isinstance(node, int) for node in graph) > 2 else ():
         # Among numbers, words that join nothing are a note or a second header, and no edge.
         if not any(map(is_number, cells)) and all(
             graph.degree(c) == 1 for c in cells if c in graph
@@ -49,36 +51,58 @@ def parse_edge_list(text: str, path: Path) -> "nx.Graph[Any]":
     return graph
 
 
-def _find_start(rows: list[Row]) -> tuple[int, tuple[int, int] | None]:
-    """The first row that is an edge, and the ends' columns if a header names them."""
+def _edge_rows(rows: list[Row]) -> tuple[list[Row], tuple[int, int] | None]:
+    """The rows under any title and header, and the ends' columns if a header shows them."""
     uses = Counter(cell for row in rows for cell in row.cells)
     for i, (_, cells) in enumerate(rows[:20]):
         firsts, seconds, numbered = (
             [j for j, cell in enumerate(cells) if pattern.fullmatch(cell)]
             for pattern in (_FIRST, _SECOND, _NUMBERED)
         )
-        columns = (firsts[0], seconds[0]) if firsts and seconds else numbered[: 2 * (len(rows) > 1)]
+        columns = [firsts[0], seconds[0]] if firsts and seconds else numbered[: 2 * (len(rows) > 1)]
         # Nodes of those names would come up again, or be cut off from the rest.
-        if len(columns) == 2 and all(uses[cells[j]] == 1 for j in columns):
-            return i + 1, (columns[0], columns[1])
-    # Above numbered nodes, whatever has words that never come up again is a title or a header.
-    for i, (_, cells) in enumerate(rows):
-        if len(cells) > 1 and all(map(is_number, cells[:2])):
-            words = [cell for row in rows[:i] for cell in row.cells if cell and not is_number(cell)]
-            numbered_rest = all(all(map(is_number, row.cells[:2])) for row in rows[i:])
-            lone = all(len(row.cells) > 1 or not is_number(row.cells[0]) for row in rows[:i])
-            mixed = any(
-                len(row.cells) == 2 and any(map(is_number, row.cells)) for row in rows[i - 1 : i]
-            )
-            return (i if numbered_rest and words and lone and not mixed else 0), None
-    return 0, None
+        named = len(columns) == 2 and all(uses[cells[j]] == 1 for j in columns)
+        below = rows[i + 1 :]
+        if named:
+            shift = _is_numbered(below) and len(below[0].cells) == len(cells) + 1
+            return below, (columns[0] + shift, columns[1] + shift)
+        if len(cells) > 2 and not cells[0] and all(cells[1:]) and _is_numbered(below):
+            return below, (1, 2)
+    return rows[_count_headings(rows) :], None
 
 
-def _is_binary(rows: list[Row]) -> bool:
-    return all(cell in ("0", "1") for row in rows for cell in row.cells)
+def _count_headings(rows: list[Row]) -> int:
+    """Lone words are a title. Above numbered nodes, so is any row whose ends are both words."""
+    count = 0
+    while count < len(rows) - 1 and not any(rows[count].cells[1:]):
+        if is_number(rows[count].cells[0]):
+            return count
+        count += 1
+    first = next((i for i, row in enumerate(rows) if any(map(is_number, row.cells[:2]))), count)
+    numbered = all(all(map(is_number, row.cells[:2])) for row in rows[first:])
+    return max(first, count) if numbered else count
+
+
+def _is_numbered(rows: list[Row]) -> bool:
+    """Whether the first column tells the rows apart by number, as pandas and R write it."""
+    numbers = {row.cells[0] for row in rows}
+    return 0 < len(numbers) == len(rows) and all(map(str.isdecimal, numbers))
+
+
+def _is_symmetric(rows: list[Row]) -> bool:
+    table = [tuple(row.cells) for row in rows]
+    square = len(table) > 2 and all(len(cells) == len(table) for cells in table)
+    return square and table == list(zip(*table, strict=True))
+
+
+def _is_name(cell: str) -> bool:
+    """Arrows and halves of tuples are not."""
+    return any(map(str.isalnum, cell)) and cell.count("(") == cell.count(")")
 
 
 def _label(cell: str) -> int | str:
-    """A spreadsheet may write node 1 as 01 or as 1.0."""
-    whole = re.fullmatch(r"([-+]?\d+)([.,]0*)?", cell)
-    return int(whole[1]) if whole else cell
+    """Node 1 may be written as 01, 1.0 or 1e+00."""
+    if re.fullmatch(r"[-+]?\d+", cell):
+        return int(cell)
+    number = float(cell.replace(",", ".")) if is_number(cell) else 0.5
+    return int(number) if number.is_integer() else cell
