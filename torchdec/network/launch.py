@@ -141,7 +141,10 @@ def _open_transport(
         # NCCL's first operation on a group needs all ranks; a round involves only some.
         all_gather(group, device, timeout, None)
         return NcclTransport(group, device, timeout)
-    store = dist.PrefixStore(f"torchdec/{job}", group.get_group_store())
+    # The public get_group_store() is missing from torch 2.7.
+    store = dist.PrefixStore(
+        f"torchdec/{job}", dist.distributed_c10d._get_process_group_store(group)
+    )
     rank = group.rank()
     reach = Reach(rank, topology) if tolerant else None
     transport = GlooTransport(store, rank, topology._possible_neighbours(rank), timeout, reach)
