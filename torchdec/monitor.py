@@ -13,6 +13,7 @@ from torch import Tensor
 from torchdec import _checks
 from torchdec.network.lane import Lane
 from torchdec.optim.base import DecentralizedOptimizer
+from torchdec.optim.constants import per_node
 
 # Unless told how often to write, a monitor keeps to this share of the time.
 _SHARE = 0.01
@@ -61,10 +62,8 @@ class Monitor:
                 f"Monitor takes a torchdec optimizer, not a {type(optimizer).__name__}."
             )
         self._optimizer, self._network = optimizer, optimizer.network
-        self._adaptive, self._every = (
-            every is None,
-            _checks.whole("every", 1 if every is None else every),
-        )
+        self._adaptive = every is None
+        self._every = 1 if every is None else _checks.whole("every", every)
         digits = len(str(self._network.size - 1))
         self._runs = [_Run(Path(folder, f"node-{node:0{digits}}")) for node in self._network.nodes]
         self._runs[0].write(0, picture=self._picture())
@@ -112,7 +111,7 @@ class Monitor:
             self._cost += time.perf_counter() - start
 
     def _write(self, step: int, values: dict[str, Any]) -> None:
-        columns = {tag: _per_node(tag, value, len(self._runs)) for tag, value in values.items()}
+        columns = {tag: per_node(tag, value, self._network) for tag, value in values.items()}
         for row, run in enumerate(self._runs):
             row_values = {tag: column[row] for tag, column in columns.items()}
             run.write(step, row_values, restart=self._last is None)
@@ -133,26 +132,25 @@ class Monitor:
 
     def _values(self, step: int, batch_size: int | None) -> dict[str, Any]:
         network, channel = self._network, self._optimizer._space.channel
+        dense = channel._width * channel._like.itemsize
         values: dict[str, Any] = {
             "traffic/rounds": network.stats.rounds,
             "traffic/bytes_sent": network._sent,
-            "traffic/compression_ratio": channel._width
-            * channel._like.itemsize
-            / channel._round_bytes,
+            "traffic/compression_ratio": dense / channel._round_bytes,
         }
         if self._losses:
             if isinstance(self._losses[0], Tensor):
                 loss = torch.stack(self._losses).float().mean(dim=0)
             else:
                 loss = torch.tensor(np.mean(self._losses, axis=0))
-            values["loss"] = loss if loss.numel() > 1 else loss / len(self._runs)
+            values["loss"] = loss.flatten() if loss.numel() > 1 else loss.item() / len(self._runs)
         if self._squares:
             values["disagreement"] = torch.stack(list(self._squares.values())).sum(dim=0).sqrt()
         schedule = getattr(self._optimizer, "schedule", None)
-        if batch_size is not None or (schedule is not None and step):
-            values["batch_size"] = (
-                schedule[step - 1] if batch_size is None and schedule else batch_size
-            )
+        if batch_size is not None:
+            values["batch_size"] = batch_size
+        elif schedule is not None and step:
+            values["batch_size"] = schedule[step - 1]
         steps, waited = max(1, step - (self._last or step - 1)), dict(network._links.waited)
         for peer, seconds in waited.items():
             values[f"waiting_ms/rank_{peer}"] = 1000 * (seconds - self._waited.get(peer, 0)) / steps
@@ -163,15 +161,6 @@ class Monitor:
         from torchdec.topology.picture import draw
 
         return draw(self._network.topology, [] if self._network._simulated else self._network.nodes)
-
-
-def _per_node(tag: str, value: Any, nodes: int) -> list[float]:
-    values = np.ravel(value.tolist() if isinstance(value, Tensor) else value).tolist()
-    if len(values) not in (1, nodes):
-        raise ValueError(
-            f"{tag} has {len(values)} values for {nodes} local nodes. Give one, or one each."
-        )
-    return values * (nodes // len(values))
 
 
 class _Run:

@@ -11,10 +11,10 @@ import torch
 from sklearn.datasets import load_digits, load_svmlight_file
 from torch import Tensor
 
-from common.table import Schema, Table
+from common.table import MAX_NUMBERS, Schema, Table
 from torchdec import _text
 
-MAX_BYTES, MAX_NUMBERS, MAX_CLASSES = 256 << 20, 10**8, 1000
+MAX_BYTES, MAX_CLASSES = 256 << 20, 1000
 _IDX_TYPES = {8: ">u1", 9: ">i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 _LIBSVM_LINE = re.compile(r"[-+]?[\d.]+(\s+qid:\d+)?(\s+\d+:[-+.,\deE]+)*\s*(#.*)?")
 

@@ -2,18 +2,17 @@
 
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from torchdec._text import Row, check_spellings, is_number, split_table
+from common.headings import GROUPED, MISSING, is_header, is_title, looks_numeric
+from torchdec._text import check_spellings, is_number, split_table
 
-MAX_CATEGORIES = 100
+MAX_CATEGORIES, MAX_NUMBERS = 100, 10**8
 _LABELS = {"label", "class", "target"}
-_MISSING = re.compile(r"|-|\?|n/?a|nan|null|none|[-+]?inf(inity)?|#[A-Z/0]+[A!?]", re.IGNORECASE)
-# Digits in groups of three, with the mark between the groups.
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[,. '’])\d{3}((?P=mark)\d{3})*(?P<rest>[.,]\d*)?")
 
 
 @dataclass
@@ -40,14 +39,14 @@ class Table:
         width = Counter(len(row.cells) for row in rows[::-1]).most_common(1)[0][0]
         if width < 2:
             raise ValueError(f"{path} has one column, but needs features and a label.")
-        while len(rows) > 2 and _is_title(rows[0], rows[1:], width):
+        while len(rows) > 2 and is_title(rows[0], rows[1:], width):
             del rows[0]
         if len(rows[0].cells) == width - 1 and not any(map(is_number, rows[0].cells)):
             rows[0].cells.insert(0, "")  # R leaves the rows' names without a heading.
         for line, cells in rows:
             if len(cells) != width:
                 raise self._error(line, f"it has {len(cells)} cells, where most rows have {width}")
-        self.named = _is_header(rows[0].cells, rows[1:])
+        self.named = is_header(rows[0].cells, rows[1:])
         names = rows.pop(0).cells if self.named else [str(i + 1) for i in range(width)]
         if len(rows) < 2:
             raise ValueError(f"{path} needs at least two rows of data.")
@@ -82,7 +81,7 @@ class Table:
         # "None" may well be a class, unless the others are numbers.
         numeric = 2 * sum(map(is_number, cells)) > len(cells)
         for line, cell in zip(self._lines, cells, strict=True):
-            if _MISSING.fullmatch(cell) and (numeric or cell.lower() not in ("none", "null", "-")):
+            if MISSING.fullmatch(cell) and (numeric or cell.lower() not in ("none", "null", "-")):
                 raise self._error(line, "the label is missing")
             if re.fullmatch(r"\d+:[-+.\d]+", cell):
                 raise self._error(line, "this looks like LIBSVM, whose labels must be numbers")
@@ -111,6 +110,8 @@ class Table:
             raise ValueError(f"{self._path} has the columns {list(columns)}, not {list(known)}.")
         elif not self.named:
             columns = dict(zip(known, columns.values(), strict=True))
+        if len(self._lines) * sum(len(words or "1") for words in known.values()) > MAX_NUMBERS:
+            raise ValueError(f"{self._path} gives more than the limit of {MAX_NUMBERS:,} numbers.")
         return np.column_stack(
             [
                 np.array(columns[name])[:, None] == words
@@ -121,17 +122,16 @@ class Table:
         ).astype(np.float64)
 
     def _words(self, name: str, cells: tuple[str, ...]) -> list[str] | None:
-        present = [cell for cell in cells[:1000] if not _MISSING.fullmatch(cell)]
-        if 2 * sum(map(_looks_numeric, present)) >= len(present):
+        present = [cell for cell in cells[:1000] if not MISSING.fullmatch(cell)]
+        if 2 * sum(map(looks_numeric, present)) >= len(present):
             return None
         if "" in cells:
             raise self._error(
                 self._lines[cells.index("")], f"the value in column {name} is missing"
             )
         words = sorted(set(cells))
-        if len(words) > MAX_CATEGORIES or sum(map(_starts_numeric, words)) > min(
-            12, len(cells) // 2
-        ):
+        measured = sum(map(_starts_numeric, words)) > min(12, len(cells) // 2)
+        if measured or len(words) > MAX_CATEGORIES:
             raise self._error(
                 self._lines[0],
                 f"column {name} has {len(words)} different texts, such as {cells[0]!r}. Make them "
@@ -140,13 +140,17 @@ class Table:
         return words
 
     def _numbers(self, name: str, cells: tuple[str, ...]) -> np.ndarray:
+        with suppress(ValueError):
+            plain = np.array(cells, dtype=np.float64)
+            if self._decimal == "." and (abs(plain) < 1e150).all() and "_" not in "".join(cells):
+                return plain
         values = []
         for line, cell in zip(self._lines, cells, strict=True):
             text = cell
-            if (grouped := _GROUPED.fullmatch(cell)) and grouped["mark"] != self._decimal:
+            if (grouped := GROUPED.fullmatch(cell)) and grouped["mark"] != self._decimal:
                 text = cell.replace(grouped["mark"], "")
             if not is_number(text) or {",": ".", ".": ","}[self._decimal] in text:
-                flaw = "is missing" if _MISSING.fullmatch(cell) else f"is {cell!r}, and no number"
+                flaw = "is missing" if MISSING.fullmatch(cell) else f"is {cell!r}, and no number"
                 if is_number(text):
                     flaw = f"is {cell!r}, but the file's decimal mark is {self._decimal!r}"
                 raise self._error(line, f"the value in column {name} {flaw}")
@@ -160,7 +164,7 @@ class Table:
         votes, doubtful = Counter(), None
         for name, cells in self._columns:
             for line, cell in zip(self._lines[:5000], cells, strict=False):
-                if grouped := _GROUPED.fullmatch(cell):
+                if grouped := GROUPED.fullmatch(cell):
                     if grouped["rest"]:
                         votes[grouped["rest"][0]] += 1
                     elif grouped["mark"] == "," or (grouped["mark"] == "." and self._european):
@@ -180,51 +184,9 @@ class Table:
         return ValueError(f"{self._path}, line {line}: {flaw}.")
 
 
-def _looks_numeric(cell: str) -> bool:
-    return is_number(cell) or _GROUPED.fullmatch(cell) is not None
-
-
 def _starts_numeric(cell: str) -> bool:
     """As dates, prices and percentages do, which make no sense as categories."""
     return re.match(r"[-+(]?[$€£]?\s?\d", cell) is not None
-
-
-def _is_title(row: Row, below: list[Row], width: int) -> bool:
-    filled = [cell for cell in row.cells if cell]
-    if len(filled) == 1 and not is_number(filled[0]) and (width > 2 or row.cells[0]):
-        return True
-    if all(map(is_number, filled)) or len(filled) >= width:
-        return False
-    # Above a header, anything short is a title. Without one, only words of another shape are.
-    if any(len(r.cells) == width and _is_header(r.cells, below[-50:]) for r in below[:10]):
-        return True
-    return len(row.cells) not in (width, width - 1) and 2 * sum(map(is_number, filled)) < len(
-        filled
-    )
-
-
-def _is_header(cells: list[str], rows: list[Row]) -> bool:
-    sample = [row.cells for row in rows[:200] if len(row.cells) == len(cells)]
-    columns = list(zip(*sample, strict=True))
-    numeric = [2 * sum(map(_looks_numeric, column)) > len(column) for column in columns]
-    if not sample:
-        return False
-    # pandas numbers the columns that have no names.
-    counting = [cell for cell in cells if cell.isdecimal()]
-    if len(counting) >= max(3 if cells[0] else 2, len(cells) - 2) and counting == [
-        str(i) for i in range(len(counting))
-    ]:
-        return True
-    pairs = zip(cells, columns, numeric, strict=True)
-    if any(not is_numeric and column.count(cell) > 1 for cell, column, is_numeric in pairs):
-        return False
-    if any(numeric):
-        heads = [cell for cell, is_numeric in zip(cells, numeric, strict=True) if is_numeric]
-        # One word among numbers is a flaw in a row of data.
-        return 2 * sum(not _looks_numeric(c) and not _MISSING.fullmatch(c) for c in heads) >= len(
-            heads
-        )
-    return all(cell not in column for cell, column in zip(cells, columns, strict=True))
 
 
 def _is_idle(name: str, cells: tuple[str, ...]) -> bool:
