@@ -11,7 +11,7 @@ from torch import Tensor
 # A cumulative sum is serial and slow. So a row is folded into this many layers, whose sum is
 # vectorised, and a draw finds first its column and then its layer.
 _LAYERS = 8
-# Columns are summed this many at a time, which keeps temporaries in cache.
+# Columns and draws go this many at a time, which keeps temporaries in cache.
 _SLAB = 1 << 15
 
 
@@ -34,7 +34,8 @@ def sample(x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     last = F.pad(x[:, full * width :], (0, (full + 1) * width - n))[:, None]
 
     # edges[..., c] is the mass before column c, in float64 so that a long row loses no small one.
-    edges = x.new_zeros(k, signs, width + 1, dtype=torch.float64)
+    edges = x.new_empty(k, signs, width + 1, dtype=torch.float64)
+    edges[..., 0] = 0
     for start in range(0, width, _SLAB):
         slab = torch.cat([part[..., start : start + _SLAB] for part in (body, last)], dim=1)
         totals = edges[..., start + 1 : start + 1 + _SLAB]
@@ -43,11 +44,18 @@ def sample(x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
             totals[:, 1] = slab.clamp_(max=0).sum(dim=1).neg_()
     norms = edges.cumsum_(dim=2)[..., -1:]
     positions = (_interpolate if x.is_cpu else _bisect)(edges, points * norms)
+    parts = [_choose_layers(body, last, part) for part in positions.split(_SLAB, dim=2)]
+    return norms[..., 0], torch.cat(parts, dim=2).clamp_(max=n - 1)
+
+
+def _choose_layers(body: Tensor, last: Tensor, positions: Tensor) -> Tensor:
+    """The indices of draws whose columns are known, and their places within those."""
+    (k, full, width), signs = body.shape, positions.shape[1]
     # Only a part without mass, or with a NaN, has no position. Its norm then says so.
     columns = positions.nan_to_num_(0).long().clamp_(0, width - 1)
-    shares = positions.sub_(columns).to(x.dtype)
+    shares = positions.sub_(columns).to(body.dtype)
 
-    picks = columns.view(k, 1, -1)
+    picks = columns.reshape(k, 1, -1)
     drawn = torch.cat(
         [part.gather(2, picks.expand(k, part.shape[1], -1)) for part in (body, last)], 1
     )
@@ -55,7 +63,7 @@ def sample(x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     drawn[:, :, 1:].neg_()
     running = drawn.clamp_(min=0).cumsum_(dim=1)
     layers = running[:, :-1].lt_(shares.mul_(running[:, -1])[:, None]).sum(dim=1)
-    return norms[..., 0], columns.add_(layers.long(), alpha=width).clamp_(max=n - 1)
+    return columns.add_(layers.long(), alpha=width)
 
 
 def _bisect(edges: Tensor, targets: Tensor) -> Tensor:
