@@ -4,6 +4,9 @@ BIN := $(VENV)/bin
 # The pin is for development only; pyproject.toml states what users may have.
 TORCH := torch==2.13.0
 
+# Compiling only the modules that are used, once, is far quicker than compiling all at install.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test
 
 demo: $(VENV)/examples.installed
@@ -17,5 +20,5 @@ test: $(VENV)/test.installed
 
 $(VENV)/%.installed: pyproject.toml Makefile
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet $(TORCH) --editable ".[$*]"
+	$(BIN)/pip install --quiet --no-compile $(TORCH) --editable ".[$*]"
 	touch $@
