@@ -3,20 +3,26 @@ VENV := .venv
 BIN := $(VENV)/bin
 # The pin is for development only; pyproject.toml states what users may have.
 TORCH := torch==2.13.0
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 # Compiling only the modules that are used, once, is far quicker than compiling all at install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test
+.PHONY: demo lint quick test
 
 demo: $(VENV)/examples.installed
 	OMP_NUM_THREADS=1 $(BIN)/torchrun --standalone --nproc-per-node 4 examples/digits.py
 
-test: $(VENV)/test.installed
+lint: $(VENV)/test.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+quick: lint
+	$(PYTEST) -m "not processes and not slow"
+
+test: lint
+	$(PYTEST)
 
 $(VENV)/%.installed: pyproject.toml Makefile
 	$(PYTHON) -m venv $(VENV)

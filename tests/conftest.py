@@ -1,4 +1,5 @@
 import pytest
+import ranks
 import torch
 from hypothesis import settings
 
@@ -10,3 +11,9 @@ torch.set_num_threads(1)
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _processes_need_their_mark(request, monkeypatch):
+    """`make quick` goes by the marks."""
+    monkeypatch.setattr(ranks, "allowed", "processes" in request.keywords)

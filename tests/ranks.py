@@ -20,6 +20,8 @@ import torch
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(["torch", "torch._dynamo", "torchdec", "pytest", "sklearn.datasets"])
 ROOT = Path(__file__).parent.parent
+allowed = True
+_UNMARKED = "a test that starts processes needs @pytest.mark.processes"
 
 
 @dataclass
@@ -51,6 +53,7 @@ def _main(function, args, rank, size, port, folder):
 
 def outcomes(size, function, *args, timeout=90, doomed=()):
     """Each rank's `function(rank, *args)`, or its `Failure`. Ranks in `doomed` may never end."""
+    assert allowed, _UNMARKED
     port = free_port()
     with tempfile.TemporaryDirectory() as folder:
         processes = [
@@ -92,6 +95,7 @@ def script(path, *arguments):
 
 def python(*arguments, ranks=None, flags=(), timeout=150):
     """Run a script as a user would: under plain python, or under torchrun with `ranks`."""
+    assert allowed, _UNMARKED
     launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={ranks}", *flags]
     return subprocess.run(
         [sys.executable, *(launcher if ranks else []), *map(str, arguments)],

@@ -115,6 +115,7 @@ class Logistic:
             return max(map(self.loss, model.weight)) - self.best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("eps", [1e-2, 1e-3])
 @pytest.mark.parametrize("kind", ["bstm", "bstm, mu=0", "rogozin"])
 def test_scheduled_batches_reach_their_eps(kind, eps):

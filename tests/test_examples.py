@@ -1,5 +1,6 @@
 import re
 
+import pytest
 import ranks
 
 
@@ -13,6 +14,7 @@ def test_the_demo_trains_alone(capsys):
     assert own == averaged > 94
 
 
+@pytest.mark.processes
 def test_the_demo_trains_under_torchrun():
     done = ranks.python("examples/digits.py", "--steps", 200, "--topology", "hierarchical", ranks=4)
     assert done.returncode == 0, done.stderr
@@ -33,6 +35,7 @@ def figure(pattern, done):
     return float(re.search(pattern, done.stdout)[1])
 
 
+@pytest.mark.processes
 def test_torchrun_restarts_a_killed_job_from_its_checkpoint(tmp_path):
     options = ["--steps", 150, "--kill-at", 80, "--out", tmp_path]
     done = ranks.python("examples/restarts.py", *options, ranks=2, flags=["--max-restarts=1"])
@@ -41,6 +44,7 @@ def test_torchrun_restarts_a_killed_job_from_its_checkpoint(tmp_path):
     assert re.findall(r"starting at step (\d+)", done.stdout) == ["0", "50"]
 
 
+@pytest.mark.processes
 def test_fine_tuning_a_small_gpt2(tmp_path):
     from tokenizers import Tokenizer, models, pre_tokenizers
     from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedTokenizerFast

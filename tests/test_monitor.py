@@ -63,6 +63,7 @@ def rank_2_is_slow(rank, folder):
     return results
 
 
+@pytest.mark.processes
 def test_it_shows_which_neighbour_is_slow_and_changes_nothing(tmp_path):
     for plain, logged in ranks.run(3, rank_2_is_slow, tmp_path):
         assert plain == logged

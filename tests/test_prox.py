@@ -54,6 +54,7 @@ def test_projections_cope_with_extremes():
     assert Box(lower=0.0)(torch.tensor([[-1.0, 1e30]]), 1.0)[0, 1] == 1e30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prox", [*CONSTRAINTS, L1(0.2)], ids=repr)
 @pytest.mark.parametrize(
     "options", [{}, {"lr": 0.1}, {"lr": 0.1, "overlap": False}], ids=["L", "overlap", "blocking"]

@@ -15,77 +15,40 @@ from torchdec.consensus import (
     QuadraticPenalty,
     TreeAverage,
 )
-from torchdec.estimate import estimate_L, estimate_sigma
-from torchdec.lower_bounds import NonsmoothWorstCase, SmoothWorstCase
-from torchdec.monitor import Monitor
-from torchdec.network import AffineConstraint, Channel, Network, connect, simulate
-from torchdec.optim.dual import (
+from torchdec.convex import (
     ADOM,
+    DRS,
+    MSPD,
     OGMG,
     PDSTM,
     ROGMG,
     SPDSTM,
     DualSTM,
+    Extragradient,
+    NonsmoothWorstCase,
+    QuantizedPrimal,
     QuantizedPrimalDual,
     RestartedRRMA,
+    Sliding,
+    SmoothWorstCase,
+    barycenter,
+    estimate_L,
+    estimate_sigma,
 )
-from torchdec.optim.extragradient import Extragradient
-from torchdec.optim.nonsmooth import DRS, MSPD, Sliding
-from torchdec.optim.quantized import QuantizedPrimal
-from torchdec.optim.stm import DecentralizedSTM
-from torchdec.optim.wrapper import Decentralized
+from torchdec.core import Method
+from torchdec.exchange import Channel
+from torchdec.monitor import Monitor
+from torchdec.network import AffineConstraint, Network, connect, simulate
 from torchdec.prox import L1, Ball, Box, Prox, Simplex
 from torchdec.topology import Topology
-from torchdec.wasserstein import barycenter
+from torchdec.training import Decentralized, DecentralizedSTM
 
 __all__ = [
-    "ADOM",
-    "DRS",
-    "L1",
-    "MSPD",
-    "OGMG",
-    "PDSTM",
-    "PPS",
-    "ROGMG",
-    "SPDSTM",
-    "AffineConstraint",
-    "Ball",
-    "BatchSchedule",
-    "Box",
-    "Cast",
-    "Channel",
-    "Chebyshev",
-    "Checkpoints",
-    "Compressor",
-    "Consensus",
-    "Decentralized",
-    "DecentralizedSTM",
-    "Dithering",
-    "DualSTM",
-    "Exact",
-    "Extragradient",
-    "Gossip",
-    "Int8",
-    "Monitor",
-    "Network",
-    "NonsmoothWorstCase",
-    "Penalty",
-    "Prox",
-    "QuadraticPenalty",
-    "QuantizedPrimal",
-    "QuantizedPrimalDual",
-    "RandK",
-    "RestartedRRMA",
-    "ScheduledSampler",
-    "Simplex",
-    "Sliding",
-    "SmoothWorstCase",
-    "TopK",
-    "Topology",
-    "TreeAverage",
-    "barycenter",
-    "connect",
-    "estimate_L",
-    "estimate_sigma",
-    "simulate",
-]
+    "ADOM", "DRS", "L1", "MSPD", "OGMG", "PDSTM", "PPS", "ROGMG", "SPDSTM", "AffineConstraint",
+    "Ball", "BatchSchedule", "Box", "Cast", "Channel", "Chebyshev", "Checkpoints", "Compressor",
+    "Consensus", "Decentralized", "DecentralizedSTM", "Dithering", "DualSTM", "Exact",
+    "Extragradient", "Gossip", "Int8", "Method", "Monitor", "Network", "NonsmoothWorstCase",
+    "Penalty", "Prox", "QuadraticPenalty", "QuantizedPrimal", "QuantizedPrimalDual", "RandK",
+    "RestartedRRMA", "ScheduledSampler", "Simplex", "Sliding", "SmoothWorstCase", "TopK",
+    "Topology", "TreeAverage", "barycenter", "connect", "estimate_L", "estimate_sigma", "simulate",
+]  # fmt: skip

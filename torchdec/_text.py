@@ -57,18 +57,16 @@ def _open(path: Path) -> IO[bytes]:
             if len(names) != 1:
                 raise ValueError(f"{path} is an archive or a spreadsheet. Give a single text file.")
             return archive.open(names[0])
-    return next((_OPENERS[magic] for magic in _OPENERS if start.startswith(magic)), open)(
-        path, "rb"
-    )
+    opener = next((_OPENERS[magic] for magic in _OPENERS if start.startswith(magic)), open)
+    return opener(path, "rb")
 
 
 def decode(data: bytes, path: Path) -> str:
     """Text with plain line ends. What is not Unicode is taken as Windows' western code page."""
     encoding = next((_MARKS[mark] for mark in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and 3 * data[:999].count(0) > len(data[:999]):
-        encoding = (
-            "utf-16-le" if data[1::2][:500].count(0) > data[::2][:500].count(0) else "utf-16-be"
-        )
+        little = data[1::2][:500].count(0) > data[::2][:500].count(0)
+        encoding = "utf-16-le" if little else "utf-16-be"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:

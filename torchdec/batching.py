@@ -155,6 +155,14 @@ class BatchSchedule(Sequence[int]):
         return f"BatchSchedule({len(self)} steps, {sum(self)} examples)"
 
 
+def relative_noise(schedule: BatchSchedule, step: int) -> float:
+    """The deviation of a step's gradient, from its batch and its samples, over the first's."""
+    example, sample = schedule._variances  # noqa: SLF001
+    samples = schedule.samples or schedule
+    now, first = (example / schedule[t] + sample / samples[t] for t in (step, 0))
+    return math.sqrt(now / first)
+
+
 def _noise(sigma: float, eps: float) -> float:
     return _checks.non_negative("sigma", sigma) ** 2 / _checks.positive("eps", eps)
 

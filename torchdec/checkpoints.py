@@ -14,9 +14,8 @@ import torch
 
 from torchdec import _checks
 from torchdec.batching import ScheduledSampler
-from torchdec.network.header import Purpose
-from torchdec.optim.base import DecentralizedOptimizer
-from torchdec.optim.checkpoint import FORMAT, FROM_THE_MEAN, check_format
+from torchdec.core import FORMAT, FROM_THE_MEAN, Method, check_format, workspace_of
+from torchdec.transport import Purpose
 
 _log = logging.getLogger("torchdec")
 _NAME = re.compile(r"step(\d+)-rank(\d+)-of-(\d+)\.pt")
@@ -27,7 +26,7 @@ class Checkpoints:
 
     A file appears whole or not at all, and an old one is deleted only once every rank has newer
     ones. So whenever the job is killed, there is a step that all ranks can go back to. The global
-    random generators of torch, numpy and Python are saved too.
+    random generators of torch, numpy and Python are saved too, and that of the network's GPU.
 
     Args:
         folder: Where this rank keeps its files.
@@ -53,27 +52,29 @@ class Checkpoints:
     def __init__(
         self,
         folder: str | os.PathLike[str],
-        optimizer: DecentralizedOptimizer,
+        optimizer: Method,
         *,
         keep: int = 2,
         **parts: Any,
     ) -> None:
-        if not isinstance(optimizer, DecentralizedOptimizer):
+        if not isinstance(optimizer, Method):
             raise ValueError(
                 f"Checkpoints takes a torchdec optimizer, but got a {type(optimizer).__name__}. "
                 "If you use Decentralized, pass the wrapper."
             )
-        if optimizer._model is not None and optimizer._model not in parts.values():
-            parts = {"its model" if "model" in parts else "model": optimizer._model} | parts
+        space = workspace_of(optimizer)
+        if space.model is not None and space.model not in parts.values():
+            parts = {"its model" if "model" in parts else "model": space.model} | parts
         modules = [part for part in parts.values() if isinstance(part, torch.nn.Module)]
         held = {param for module in modules for param in module.parameters()}
-        if loose := [param for param, _, _ in optimizer._entries() if param not in held]:
+        params = dict.fromkeys(p for group in optimizer.param_groups for p in group["params"])
+        if loose := [param for param in params if param not in held]:
             parts["its other parameters"] = _Tensors(loose)
         for name, part in parts.items():
             if not (hasattr(part, "load_state_dict") or isinstance(part, torch.Generator)):
                 raise ValueError(f"{name} has no state_dict() and load_state_dict() to save it by.")
         self._folder, self._keep = Path(folder), _checks.whole("keep", keep, minimum=2)
-        self._optimizer, self._network = optimizer, optimizer.network
+        self._optimizer, self._network, self._links = optimizer, optimizer.network, space.comm.links
         # The optimizer comes first: if it refuses a checkpoint, nothing else has changed.
         self._parts = {"optimizer": optimizer} | parts
         # The newest steps known to be on every rank, lost ones included. Ranks may differ by one
@@ -120,7 +121,7 @@ class Checkpoints:
         return 0
 
     def _gather(self, value: Any) -> dict[int, Any]:
-        return self._network._links.gather(value, Purpose.SAVE)
+        return self._links.gather(value, Purpose.SAVE)
 
     def _path(self, step: int) -> Path:
         return self._folder / f"step{step}-rank{self._network.nodes[0]}-of-{self._network.size}.pt"

@@ -1,7 +1,7 @@
 """The step sizes of the similar triangles method."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Coefficients(NamedTuple):
@@ -15,6 +15,10 @@ class Coefficients(NamedTuple):
     @classmethod
     def first(cls, L: float, mu: float) -> "Coefficients":
         return cls(L, mu, tau=1.0, s=L)
+
+    @classmethod
+    def load(cls, memory: dict[str, Any]) -> "Coefficients":
+        return cls(*(memory[name] for name in cls._fields))
 
     @property
     def gamma(self) -> float:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchdec import _checks
-from torchdec.network.lane import Lane
-from torchdec.optim.base import DecentralizedOptimizer
-from torchdec.optim.constants import per_node
+from torchdec.core import Method, constants, workspace_of
+from torchdec.exchange import Bucket
+from torchdec.topology import draw
 
 # Unless told how often to write, a monitor keeps to this share of the time.
 _SHARE = 0.01
@@ -52,30 +52,33 @@ class Monitor:
 
     def __init__(
         self,
-        optimizer: DecentralizedOptimizer,
+        optimizer: Method,
         folder: str | os.PathLike[str] = "runs/torchdec",
         *,
         every: int | None = None,
     ) -> None:
-        if not isinstance(optimizer, DecentralizedOptimizer):
+        if not isinstance(optimizer, Method):
             raise ValueError(
                 f"Monitor takes a torchdec optimizer, not a {type(optimizer).__name__}."
             )
         self._optimizer, self._network = optimizer, optimizer.network
+        self._space = workspace_of(optimizer)
+        self._comm, self._exchange = self._space.comm, self._space.exchange
         self._adaptive = every is None
         self._every = 1 if every is None else _checks.whole("every", every)
         digits = len(str(self._network.size - 1))
         self._runs = [_Run(Path(folder, f"node-{node:0{digits}}")) for node in self._network.nodes]
-        self._runs[0].write(0, picture=self._picture())
+        marked = [] if self._comm.simulated else self._network.nodes
+        self._runs[0].write(0, picture=draw(self._network.topology, marked))
         self._losses: list[Any] = []
         self._squares: dict[int, Tensor] = {}
-        self._waited = dict(self._network._links.waited)
+        self._waited = dict(self._comm.links.waited)
         self._last: int | None = None
         self._batch_size: int | None = None
         # Whether the last point had no round to look at.
         self._blind = False
         self._since, self._cost = time.perf_counter(), 0.0
-        optimizer._space.channel._tap = self._measure
+        self._exchange.observer = self._measure
 
     def log(self, loss: Any = None, batch_size: int | None = None, **scalars: Any) -> None:
         """Call this after every `step()`.
@@ -94,24 +97,26 @@ class Monitor:
             self._write(step, scalars)
         # Look at the next round, and with local steps wait for one.
         due = (step + 1) % self._every == 0 or (self._blind and not self._squares)
-        self._optimizer._space.channel._tap = self._measure if due else None
+        self._exchange.observer = self._measure if due else None
 
     def flush(self) -> None:
         """Write a point for the last step now, as at the end of a run."""
         if self._optimizer.steps != self._last:
             self._add_point(self._optimizer.steps, self._batch_size)
 
-    def _measure(self, lane: Lane, difference: Tensor) -> None:
-        """Take note of a chunk of `(W − I)x`, unless this step has had it before."""
-        if lane.columns.start not in self._squares:
-            start, space = time.perf_counter(), self._optimizer._space
+    def _measure(self, bucket: Bucket, difference: Tensor) -> None:
+        """Take note of a bucket of `(W − I)x`, unless this step has had it before."""
+        if bucket.columns.start not in self._squares:
+            start = time.perf_counter()
             # A method that sends more than the parameters puts them last.
-            skip = max(0, space.channel._width - space.layout.width - lane.columns.start)
-            self._squares[lane.columns.start] = difference[:, skip:].norm(dim=1).square()
+            skip = max(0, self._exchange.width - self._space.layout.width - bucket.columns.start)
+            self._squares[bucket.columns.start] = difference[:, skip:].norm(dim=1).square()
             self._cost += time.perf_counter() - start
 
     def _write(self, step: int, values: dict[str, Any]) -> None:
-        columns = {tag: per_node(tag, value, self._network) for tag, value in values.items()}
+        columns = {
+            tag: constants.per_node(tag, value, self._network) for tag, value in values.items()
+        }
         for row, run in enumerate(self._runs):
             row_values = {tag: column[row] for tag, column in columns.items()}
             run.write(step, row_values, restart=self._last is None)
@@ -131,12 +136,12 @@ class Monitor:
         self._since, self._cost = now, 0.0
 
     def _values(self, step: int, batch_size: int | None) -> dict[str, Any]:
-        network, channel = self._network, self._optimizer._space.channel
-        dense = channel._width * channel._like.itemsize
+        comm, exchange = self._comm, self._exchange
+        dense = exchange.width * exchange.like.itemsize
         values: dict[str, Any] = {
-            "traffic/rounds": network.stats.rounds,
-            "traffic/bytes_sent": network._sent,
-            "traffic/compression_ratio": dense / channel._round_bytes,
+            "traffic/rounds": comm.stats.rounds,
+            "traffic/bytes_sent": comm.sent,
+            "traffic/compression_ratio": dense / exchange.round_bytes,
         }
         if self._losses:
             if isinstance(self._losses[0], Tensor):
@@ -151,16 +156,11 @@ class Monitor:
             values["batch_size"] = batch_size
         elif schedule is not None and step:
             values["batch_size"] = schedule[step - 1]
-        steps, waited = max(1, step - (self._last or step - 1)), dict(network._links.waited)
+        steps, waited = max(1, step - (self._last or step - 1)), dict(comm.links.waited)
         for peer, seconds in waited.items():
             values[f"waiting_ms/rank_{peer}"] = 1000 * (seconds - self._waited.get(peer, 0)) / steps
         self._waited = waited
         return values
-
-    def _picture(self) -> bytes:
-        from torchdec.topology.picture import draw
-
-        return draw(self._network.topology, [] if self._network._simulated else self._network.nodes)
 
 
 class _Run:

@@ -1,9 +1,10 @@
-"""Compressors, which make messages smaller."""
+"""Compressors, which turn vectors into smaller messages and back."""
 
+from torchdec.compression import bits
 from torchdec.compression.cast import Cast
+from torchdec.compression.codec import Codec, check_indices, codec_of
+from torchdec.compression.distortion import Distortion, measure_distortion
 from torchdec.compression.pps import PPS
 from torchdec.compression.protocol import Compressor
 from torchdec.compression.quantize import Dithering, Int8
 from torchdec.compression.sparse import RandK, TopK
-
-__all__ = ["PPS", "Cast", "Compressor", "Dithering", "Int8", "RandK", "TopK"]

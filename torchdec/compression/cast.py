@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdec.compression.protocol import Buffered, Generators
+from torchdec.compression.codec import BuiltIn, Codec
+from torchdec.compression.protocol import Generators
 
 _DTYPES = (torch.bfloat16, torch.float16, torch.float32, torch.float64)
 
 
 @dataclass(frozen=True)
-class Cast(Buffered):
+class Cast(BuiltIn):
     """Round each number to `dtype`. With `torch.bfloat16`, float32 messages are halved.
 
     Only the messages are rounded. Both ends of an edge use the same rounded values, so the
@@ -37,12 +38,8 @@ class Cast(Buffered):
     def decode(self, message: Tensor, like: Tensor) -> Tensor:
         return message.to(like)
 
-    @property
-    def _piecewise(self) -> bool:
-        return True
+    def _codec(self) -> Codec:
+        return Codec(self.encode, self._decode_into, bucketed=True, cast=True)
 
-    def _decode_into(self, message: Tensor, out: Tensor) -> Tensor:
-        return out.copy_(message)
-
-    def _decode_scaled(self, message: Tensor, scale: Tensor, out: Tensor) -> Tensor:
-        return out.copy_(message).mul_(scale)
+    def _decode_into(self, message: Tensor, out: Tensor, scale: Tensor | None) -> Tensor:
+        return out.copy_(message) if scale is None else out.copy_(message).mul_(scale)

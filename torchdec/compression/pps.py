@@ -6,19 +6,13 @@ import torch
 from torch import Tensor
 
 from torchdec.compression import bits
-from torchdec.compression.protocol import (
-    Generators,
-    Scattered,
-    check_amount,
-    check_rows,
-    uniform,
-    wire_float,
-)
+from torchdec.compression.codec import Codec, Sparse
+from torchdec.compression.protocol import Generators, check_amount, check_rows, uniform, wire_float
 from torchdec.compression.sampling import sample, sorted_uniform
 
 
 @dataclass(frozen=True)
-class PPS(Scattered):
+class PPS(Sparse):
     """Send a few indices, each drawn with a probability proportional to its entry's size.
 
     With `M` draws `k_i` from the positive part `G₊`, and `M` draws `l_i` from the negative part:
@@ -30,7 +24,7 @@ class PPS(Scattered):
 
     Args:
         samples: `M`, the draws for each sign.
-        fraction: `2M / n`, in place of `samples`. An optimizer then compresses each chunk of a
+        fraction: `2M / n`, in place of `samples`. An optimizer then compresses each bucket of a
             large model on its own, which overlaps with sending and shortens the indices.
         simplex: For rows that are points of the probability simplex. A message is then `M`
             indices alone, and the squared error is `(1 − ‖G‖₂²) / M`.
@@ -53,8 +47,6 @@ class PPS(Scattered):
     fraction: float | None = None
     simplex: bool = field(default=False, kw_only=True)
 
-    _REPEATS = True
-
     def __post_init__(self) -> None:
         check_amount("PPS", "samples", self.samples, self.fraction)
 
@@ -69,9 +61,9 @@ class PPS(Scattered):
         packed = bits.pack(indices.flatten(1), bits.index_bits(n))
         return packed if self.simplex else torch.cat([bits.to_bytes(norms.to(x.dtype)), packed], 1)
 
-    @property
-    def _piecewise(self) -> bool:
-        return self.fraction is not None and not self.simplex
+    def _codec(self) -> Codec:
+        bucketed = self.fraction is not None and not self.simplex
+        return Codec(self.encode, self._decode_into, bucketed, entries=self._entries, repeats=True)
 
     def _draws(self, n: int) -> int:
         """`M` for rows of length `n`."""

@@ -9,18 +9,15 @@ from torch import Tensor
 
 from torchdec import _checks
 from torchdec.compression import bits
-from torchdec.compression.protocol import Buffered, Generators, check_rows, uniform, wire_float
+from torchdec.compression.codec import BuiltIn
+from torchdec.compression.protocol import Generators, check_rows, uniform, wire_float
 
 # A norm for each block keeps one large entry from coarsening the rest, for an eighth of a bit each.
 BLOCK = 256
 
 
-class _Quantizer(Buffered):
+class _Quantizer(BuiltIn):
     """A message is each block's unit, then each entry as a whole number of units."""
-
-    @property
-    def _piecewise(self) -> bool:
-        return True
 
     def _units(self, blocks: Tensor) -> Tensor:
         raise NotImplementedError
@@ -39,14 +36,13 @@ class _Quantizer(Buffered):
         blocks = padded.to(wire_float(x)).reshape(k, -1, BLOCK)
         units = self._units(blocks)
         multiples = blocks / units.clamp(min=torch.finfo(units.dtype).tiny)
-        return torch.cat(
-            [bits.to_bytes(units), self._pack(multiples.flatten(1)[:, :n], generator)], 1
-        )
+        packed = self._pack(multiples.flatten(1)[:, :n], generator)
+        return torch.cat([bits.to_bytes(units), packed], 1)
 
-    def _decode_scaled(self, message: Tensor, scale: Tensor, out: Tensor) -> Tensor:
+    def _decode_into(self, message: Tensor, out: Tensor, scale: Tensor | None) -> Tensor:
         k, n = out.shape
         head = math.ceil(n / BLOCK) * out.element_size()
-        units = bits.from_bytes(message[:, :head], out.dtype).mul_(scale)
+        units = bits.from_bytes(message[:, :head], out.dtype).mul_(1 if scale is None else scale)
         self._unpack(message[:, head:], out)
         whole = n // BLOCK
         out[:, : whole * BLOCK].view(k, whole, BLOCK).mul_(units[:, :whole, None])

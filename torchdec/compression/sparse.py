@@ -6,27 +6,21 @@ import torch
 from torch import Tensor
 
 from torchdec.compression import bits
-from torchdec.compression.protocol import (
-    Generators,
-    Scattered,
-    check_amount,
-    check_rows,
-    uniform,
-    wire_float,
-)
+from torchdec.compression.codec import Codec, Sparse
+from torchdec.compression.protocol import Generators, check_amount, check_rows, uniform, wire_float
 
 
 @dataclass(frozen=True)
-class _Sparse(Scattered):
+class _KEntries(Sparse):
     k: int | None = None
     fraction: float | None = None
 
     def __post_init__(self) -> None:
         check_amount(type(self).__name__, "k", self.k, self.fraction)
 
-    @property
-    def _piecewise(self) -> bool:
-        return self.fraction is not None
+    def _codec(self) -> Codec:
+        bucketed = self.fraction is not None
+        return Codec(self.encode, self._decode_into, bucketed, entries=self._entries)
 
     def _count(self, n: int) -> int:
         return min(n, self.k or max(1, round((self.fraction or 0) * n)))
@@ -44,14 +38,14 @@ class _Sparse(Scattered):
         return indices, bits.from_bytes(message[:, :head], dtype).mul_(factor)
 
 
-class TopK(_Sparse):
+class TopK(_KEntries):
     """Send the `k` entries of largest size, each as a float and an index of `⌈log₂ n⌉` bits.
 
     It is biased, with a squared error of at most `(1 − k/n)‖x‖²`.
 
     Args:
         k: The number of entries.
-        fraction: `k / n`, in place of `k`. An optimizer then compresses each chunk on its own.
+        fraction: `k / n`, in place of `k`. An optimizer then compresses each bucket on its own.
 
     Example:
         >>> x = torch.tensor([[1.0, -3.0, 2.0]])
@@ -69,7 +63,7 @@ class TopK(_Sparse):
         return bits.unpack(rest, bits.index_bits(n), self._count(n)), 1.0
 
 
-class RandK(_Sparse):
+class RandK(_KEntries):
     """Send `k` entries, each chosen with probability `k/n`, and multiply them by `n/k`.
 
     It is unbiased, with the squared error `(n/k − 1)‖x‖²`. The entries are evenly spaced from a
@@ -77,7 +71,7 @@ class RandK(_Sparse):
 
     Args:
         k: The number of entries.
-        fraction: `k / n`, in place of `k`. An optimizer then compresses each chunk on its own.
+        fraction: `k / n`, in place of `k`. An optimizer then compresses each bucket on its own.
 
     Example:
         >>> x = torch.ones(1, 8)

@@ -10,7 +10,7 @@ from torchdec.topology import Topology
 Hook = TypeVar("Hook", bound="Accurate")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Accurate:
     """A hook that takes an accuracy in place of a number of rounds."""
 
@@ -51,12 +51,14 @@ class Accurate:
         tolerated = m * eps / 32 * mu**1.5 / L**2.5
         return cls(accuracy=min(0.5, math.sqrt(tolerated) / (d1 / math.sqrt(eps) + d2)))
 
-    def _describe(self, rounds: int | None) -> str:
-        setting = f"rounds={rounds}" if self.accuracy is None else f"accuracy={self.accuracy!r}"
-        return f"{type(self).__name__}({setting})"
+    def __repr__(self) -> str:
+        name = "rounds" if self.accuracy is None else "accuracy"
+        return f"{type(self).__name__}({name}={getattr(self, name)})"
 
-    def _check_choice(self, rounds_given: bool) -> None:
+    def _check_choice(self, rounds: int | None, default: int | None) -> None:
+        if rounds is not None or default is not None:
+            _checks.whole("rounds", rounds)
         if self.accuracy is not None:
             _checks.proper_fraction("accuracy", self.accuracy)
-            if rounds_given:
+            if rounds != default:
                 raise ValueError(f"{type(self).__name__} takes rounds or accuracy, not both.")

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdec import _checks
 from torchdec.consensus.accuracy import Accurate
-from torchdec.network import Channel
+from torchdec.exchange import Channel
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Chebyshev(Accurate):
     """Do in about `√χ` rounds what gossip does in `χ`. It needs a fixed graph.
 
@@ -40,12 +39,7 @@ class Chebyshev(Accurate):
     rounds: int | None = None
 
     def __post_init__(self) -> None:
-        if self.rounds is not None:
-            _checks.whole("rounds", self.rounds)
-        self._check_choice(rounds_given=self.rounds is not None)
-
-    def __repr__(self) -> str:
-        return self._describe(self.rounds)
+        self._check_choice(self.rounds, default=None)
 
     def __call__(self, x: Tensor, channel: Channel) -> Tensor:
         topology = channel.topology

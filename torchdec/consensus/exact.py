@@ -7,7 +7,7 @@ from torch import Tensor
 from torchdec.consensus.chebyshev import Chebyshev
 from torchdec.consensus.gossip import Gossip
 from torchdec.consensus.protocol import Consensus
-from torchdec.network import Channel
+from torchdec.exchange import Channel, exchange_of
 
 # On a changing graph, each step must shrink any disagreement by this factor.
 CONTRACTION = 0.25
@@ -47,6 +47,6 @@ class Exact:
     def _inner(self, channel: Channel) -> Consensus:
         if self.inner is not None:
             return self.inner
-        if channel.topology.fixed and not channel._sparse:
+        if channel.topology.fixed and not exchange_of(channel).sparse:
             return Chebyshev()
         return Gossip(accuracy=CONTRACTION)

@@ -8,16 +8,15 @@ from itertools import count, islice
 import torch
 from torch import Tensor
 
-from torchdec import _checks
 from torchdec.consensus.accuracy import Accurate
-from torchdec.network import Channel
+from torchdec.exchange import Channel, Exchange, exchange_of
 
 _MAX_ROUNDS = 100_000
 # A contraction that ties with its target must count as enough on every host.
 _SLACK = 1 + 1e-9
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Gossip(Accurate):
     """Repeat `x ← Wx`. It works on any graph, fixed or changing.
 
@@ -37,52 +36,48 @@ class Gossip(Accurate):
     rounds: int = 1
 
     def __post_init__(self) -> None:
-        _checks.whole("rounds", self.rounds)
-        self._check_choice(rounds_given=self.rounds != 1)
-
-    def __repr__(self) -> str:
-        return self._describe(self.rounds)
+        self._check_choice(self.rounds, default=1)
 
     def __call__(self, x: Tensor, channel: Channel) -> Tensor:
-        rounds = self.rounds if self.accuracy is None else rounds_for(self.accuracy, channel)
-        for _ in range(rounds):
+        accuracy = self.accuracy
+        for _ in range(rounds_for(accuracy, exchange_of(channel)) if accuracy else self.rounds):
             x = x + channel(x)
         return x
 
 
-def rounds_for(accuracy: float, channel: Channel) -> int:
+def rounds_for(accuracy: float, exchange: Exchange) -> int:
     """The fewest rounds that shrink any disagreement by `accuracy`.
 
     On a cycle they do so from every starting round. A function's graphs never repeat, so there
-    they do so from the channel's current round.
+    they do so from the exchange's current round.
     """
-    topology = channel.topology
+    topology = exchange.topology
     if not topology.cyclic:
-        return rounds_from(channel.round, accuracy, channel)
-    if accuracy not in channel._known_rounds:
+        return rounds_from(exchange.round, accuracy, exchange)
+    if accuracy not in exchange.known_rounds:
         starts = range(topology.period)
-        channel._known_rounds[accuracy] = max(rounds_from(s, accuracy, channel) for s in starts)
-    return channel._known_rounds[accuracy]
+        exchange.known_rounds[accuracy] = max(rounds_from(s, accuracy, exchange) for s in starts)
+    return exchange.known_rounds[accuracy]
 
 
-def rounds_from(start: int, accuracy: float, channel: Channel) -> int:
-    return _linear_rounds(start, accuracy, channel) + settling_rounds(accuracy, channel)
+def rounds_from(start: int, accuracy: float, exchange: Exchange) -> int:
+    return _linear_rounds(start, accuracy, exchange) + settling_rounds(accuracy, exchange)
 
 
-def settling_rounds(accuracy: float, channel: Channel) -> int:
+def settling_rounds(accuracy: float, exchange: Exchange) -> int:
     """The rounds in which a sparse compressor's own noise dies down by `accuracy`."""
-    if not channel._sparse:
+    if not exchange.sparse:
         return 0
-    return channel.topology.period * math.ceil(-math.log(accuracy) / channel._fidelity)
+    return exchange.topology.period * math.ceil(-math.log(accuracy) / exchange.fidelity)
 
 
-def _linear_rounds(start: int, accuracy: float, channel: Channel) -> int:
-    topology, target = channel.topology, accuracy * _SLACK
+def _linear_rounds(start: int, accuracy: float, exchange: Exchange) -> int:
+    topology, target = exchange.topology, accuracy * _SLACK
     if topology.fixed:
-        gain = channel._mean_gain(topology._graph(0))
+        gain = exchange.mean_gain(exchange.comm.graphs[0])
         rate = max(abs(1 - gain * value) for value in (topology.lambda_min, topology.lambda_max))
         return 1 if rate <= target else math.ceil(math.log(target) / math.log(rate))
-    for rounds, product in enumerate(islice(products(channel, start), _MAX_ROUNDS), start=1):
+    for rounds, product in enumerate(islice(products(exchange, start), _MAX_ROUNDS), start=1):
         if _norm_at_most(product, target):
             return rounds
     raise ValueError(
@@ -91,11 +86,11 @@ def _linear_rounds(start: int, accuracy: float, channel: Channel) -> int:
     )
 
 
-def products(channel: Channel, start: int) -> Iterator[Tensor]:
+def products(exchange: Exchange, start: int) -> Iterator[Tensor]:
     """What one, two and more rounds from `start` on do to a disagreement, in one reused matrix."""
-    product = torch.eye(channel.topology.size, dtype=torch.float64, device="cpu")
-    for graph in map(channel.topology._graph, count(start)):
-        product += graph.difference(product, torch.empty_like(product), channel._mean_gain(graph))
+    product = torch.eye(exchange.topology.size, dtype=torch.float64, device="cpu")
+    for graph in (exchange.comm.graphs[round] for round in count(start)):
+        product += graph.difference(product, torch.empty_like(product), exchange.mean_gain(graph))
         yield product.sub_(product.mean(dim=0))
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdec import _checks
 from torchdec.consensus.chebyshev import chebyshev_iteration, root_rounds
-from torchdec.network import Channel
+from torchdec.exchange import Channel
 from torchdec.topology import Topology
 
 

@@ -1,6 +1,5 @@
 """Turning a user's choice of hooks into one way of mixing, or into the reason why not."""
 
-import inspect
 from typing import Any
 
 import torch
@@ -10,15 +9,17 @@ from torchdec.compression import Compressor
 from torchdec.consensus.chebyshev import Chebyshev
 from torchdec.consensus.exact import CONTRACTION, Exact
 from torchdec.consensus.gossip import Gossip, rounds_from, settling_rounds
+from torchdec.consensus.hooks import check_hook, checked_result, describe_hook
 from torchdec.consensus.penalty import QuadraticPenalty
 from torchdec.consensus.protocol import Consensus, Penalty
 from torchdec.consensus.tree import TreeAverage
-from torchdec.network import AffineConstraint, Channel, Network, simulate
-from torchdec.network.affine import open_channel
+from torchdec.exchange import Channel, Exchange, exchange_of, open_exchange
+from torchdec.network import Communicator, simulate
 from torchdec.topology import Topology
 
 # How many starting rounds of a function's graphs a fixed number of rounds is checked on.
 _STARTS = 32
+_OURS = (Chebyshev, Exact, Gossip, TreeAverage)
 
 
 class Plan:
@@ -45,6 +46,7 @@ class Plan:
         self.penalised = penalty is not None
         self._takes_step = self._exact or self.penalised
         self.hook: Any = consensus if penalty is None else penalty
+        self.users_consensus = penalty is None and type(consensus) not in _OURS
         self.compressor = compressor
         # The hook that does the talking.
         self._inner: Any = consensus.inner if isinstance(consensus, Exact) else self.hook
@@ -70,45 +72,40 @@ class Plan:
 
     @property
     def single_round(self) -> bool:
-        """Whether mixing is one plain round, which can be sent ahead and in chunks."""
+        """Whether mixing is one plain round, which can be sent ahead and in buckets."""
         return bool(self.hook == Gossip())
 
     def __call__(self, x: Tensor, step: float | Tensor, channel: Channel) -> Tensor:
-        if channel._idle:
+        if exchange_of(channel).idle:
             return x
         mixed = self.hook(x, step, channel) if self._takes_step else self.hook(x, channel)
         return checked_result(self.hook, mixed, x)
 
-    def open(self, network: Network, like: Tensor) -> Channel:
-        """A channel for vectors such as `like`, if the hooks are sound on this network."""
-        fixed = network.topology.fixed
-        if network._tolerant:
+    def open(self, comm: Communicator, like: Tensor) -> Exchange:
+        """An exchange for vectors such as `like`, if the hooks are sound on this network."""
+        fixed = comm.topology.fixed
+        if comm.tolerant:
             self._check_tolerant()
-        if isinstance(network, AffineConstraint) and not self.penalised:
+        if comm.constraint.rows and not self.penalised:
             raise ValueError(
                 "an AffineConstraint has no neighbours to agree with. Pass DecentralizedSTM a "
                 "penalty=QuadraticPenalty(weight), or use a dual method."
             )
-        channel = open_channel(
-            network,
-            like,
-            self.compressor,
-            damped=self._damped(fixed),
-            precise=self._known_constants,
-        )
+        damped, precise = self._damped(fixed), self._known_constants
+        exchange = open_exchange(comm, like, self.compressor, damped=damped, precise=precise)
         if isinstance(self._inner, Chebyshev | QuadraticPenalty):
-            self._check_polynomial(channel)
-        elif self._exact and isinstance(self._inner, Gossip) and (channel._sparse or not fixed):
-            _check_contraction(self._inner, channel)
+            self._check_polynomial(exchange)
+        elif self._exact and isinstance(self._inner, Gossip) and (exchange.sparse or not fixed):
+            _check_contraction(self._inner, exchange)
         elif self._exact and self._inner is not None and not fixed:
-            _measure_contraction(self._inner, network.topology)
-        return channel
+            _measure_contraction(self._inner, comm.topology)
+        return exchange
 
-    def count_rounds(self, channel: Channel, calls: int) -> int:
+    def count_rounds(self, exchange: Exchange, calls: int) -> int:
         """The rounds of so many calls, from a dry run. On a function's graphs, an estimate."""
-        network, zeros = simulate(channel.topology), torch.zeros(channel.topology.size, 1)
-        dry, tried = Channel(network, zeros, damped=channel._damped), min(calls, _STARTS)
-        dry._fidelity = channel._fidelity
+        network, zeros = simulate(exchange.topology), torch.zeros(exchange.topology.size, 1)
+        dry, tried = Channel(network, zeros, damped=exchange.damped), min(calls, _STARTS)
+        exchange_of(dry).fidelity = exchange.fidelity
         for _ in range(tried):
             self(zeros, 1.0, dry)
         return network.stats.rounds * calls // tried
@@ -132,28 +129,28 @@ class Plan:
             return fixed and not isinstance(self._inner, Chebyshev | None)
         return not (self._known_constants or self._takes_step or isinstance(self.hook, Chebyshev))
 
-    def _check_polynomial(self, channel: Channel) -> None:
+    def _check_polynomial(self, exchange: Exchange) -> None:
         name = type(self._inner).__name__
-        if not channel.topology.fixed:
+        if not exchange.topology.fixed:
             raise ValueError(
                 f"{name} applies a polynomial of one mixing matrix, and can diverge when the graph "
                 'changes, as this one does. Use a fixed graph such as "ring", or Gossip.'
             )
-        if channel._sparse:
+        if exchange.sparse:
             raise ValueError(
                 f"{name} takes long steps that rely on exact messages, but "
                 f"{self.compressor} loses much of each. Use Gossip, or compress with Cast."
             )
 
 
-def _check_contraction(gossip: Gossip, channel: Channel) -> None:
-    topology = channel.topology
+def _check_contraction(gossip: Gossip, exchange: Exchange) -> None:
+    topology = exchange.topology
     if topology.fixed:
-        what, needed = "a sparse compressor's noise", settling_rounds(CONTRACTION, channel)
+        what, needed = "a sparse compressor's noise", settling_rounds(CONTRACTION, exchange)
     else:
         what = "any disagreement on a changing graph"
         starts = range(topology.period if topology.cyclic else _STARTS)
-        needed = max(rounds_from(start, CONTRACTION, channel) for start in starts)
+        needed = max(rounds_from(start, CONTRACTION, exchange) for start in starts)
     if gossip.rounds < needed if gossip.accuracy is None else gossip.accuracy > CONTRACTION:
         raise ValueError(
             f"Exact can diverge unless each step shrinks {what} to a quarter, and {gossip} does "
@@ -174,33 +171,3 @@ def _measure_contraction(hook: Consensus, topology: Topology) -> None:
                 f"to a quarter, and {describe_hook(hook)} leaves {left:.2f} of it. Give the hook "
                 "more rounds, or use Exact()."
             )
-
-
-def check_hook(name: str, hook: Any, arguments: str) -> None:
-    """Raise unless `hook(arguments)` is a valid call."""
-    if callable(hook) and not isinstance(hook, type):
-        try:
-            inspect.signature(hook).bind(*arguments.split(","))
-            return
-        except ValueError:  # a built-in without a signature
-            return
-        except TypeError:
-            pass
-    advice = f" Pass an instance: {hook.__name__}(…)." if isinstance(hook, type) else ""
-    raise ValueError(f"{name} must be callable with ({arguments}), but is {hook!r}.{advice}")
-
-
-def checked_result(hook: Any, result: Any, x: Tensor) -> Tensor:
-    if not isinstance(result, Tensor) or result.shape != x.shape:
-        got = list(result.shape) if isinstance(result, Tensor) else type(result).__name__
-        raise ValueError(f"{hook!r} must return a tensor of shape {list(x.shape)}, but gave {got}.")
-    return result.to(x.dtype)
-
-
-def describe_hook(hook: Any) -> str:
-    """Words that are the same on ranks with the same hook. Of a user's, only the name counts."""
-    if isinstance(hook, Exact):
-        return f"Exact({describe_hook(hook.inner)})"
-    if hook is None or type(hook).__module__.startswith("torchdec."):
-        return repr(hook)
-    return str(getattr(hook, "__qualname__", type(hook).__qualname__))

@@ -4,13 +4,13 @@ from typing import Protocol
 
 from torch import Tensor
 
-from torchdec.network import Channel
+from torchdec.exchange import Channel
 
 
 class Consensus(Protocol):
     """Moves the nodes' vectors towards their mean, and keeps that mean.
 
-    Every node must call the channel equally often.
+    Every node must call the channel equally often. An optimizer may first try it on test vectors.
 
     Example:
         >>> def half_step(x, channel):

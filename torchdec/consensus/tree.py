@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchdec.network import Channel
+from torchdec.exchange import Channel, exchange_of
 
 
 @dataclass(frozen=True)
@@ -28,4 +28,4 @@ class TreeAverage:
     """
 
     def __call__(self, x: Tensor, channel: Channel) -> Tensor:
-        return channel._average(x)
+        return exchange_of(channel).average(x)

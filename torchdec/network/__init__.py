@@ -1,8 +1,8 @@
-"""The exchange along edges, between processes or inside the simulator."""
+"""The nodes of a job and their links, the same for real processes and for the simulator."""
 
-from torchdec.network.affine import AffineConstraint
-from torchdec.network.channel import Channel
-from torchdec.network.launch import connect
-from torchdec.network.network import Network, simulate
-
-__all__ = ["AffineConstraint", "Channel", "Network", "connect", "simulate"]
+from torchdec.network.communicator import Communicator
+from torchdec.network.connect import connect
+from torchdec.network.constraint import AffineConstraint
+from torchdec.network.links import Arcs, Links, Pending, Swap
+from torchdec.network.network import Network, NetworkLike, communicator_of, simulate
+from torchdec.network.replicate import Replicated

@@ -1,34 +1,16 @@
 """The nodes that live in this process, and their links to the rest."""
 
-import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import nn
 
-from torchdec import _checks
-from torchdec.network.links import Links, LocalLinks
+from torchdec.network.communicator import Communicator
+from torchdec.network.links import Links
 from torchdec.network.replicate import Replicated
-from torchdec.topology import Graph, Topology, TopologyLike
+from torchdec.topology import Topology, TopologyLike, graphs_of
 
-
-@dataclass
-class Stats:
-    """Traffic so far, for all optimizers on a network.
-
-    Attributes:
-        rounds: The exchanges with neighbours that have been started.
-        bytes_sent: What the local nodes have sent in those rounds and in `averaged()`, headers
-            included and handshakes not. The simulator counts what processes would send, so its
-            figure is the sum of theirs.
-    """
-
-    rounds: int = 0
-    bytes_sent: int = 0
+NetworkLike: TypeAlias = "Network | TopologyLike"
 
 
 class Network:
@@ -60,18 +42,9 @@ class Network:
         seed: int,
         tolerant: bool = False,
     ) -> None:
-        self.topology = topology
-        self.size = topology.size
-        self.nodes = list(range(self.size)) if rank is None else [rank]
-        self.device = device
-        self.stats = Stats()
-        self._links = links
-        # Each local node's part of stats.bytes_sent.
-        self._sent = np.zeros(len(self.nodes), dtype=np.int64)
-        self._simulated = rank is None
-        self._tolerant = tolerant
-        self._seed = _checks.whole("seed", seed, minimum=0)
-        self._channel_ids = itertools.count()
+        self._comm = Communicator(topology, links, rank, seed, tolerant)
+        self.topology, self.size, self.device = topology, topology.size, device
+        self.nodes, self.stats = self._comm.nodes, self._comm.stats
 
     @property
     def reachable(self) -> list[int]:
@@ -80,7 +53,7 @@ class Network:
         That is all of them, unless `on_failure="continue"` has let some go. Inside `averaged()`,
         all of these nodes have the same list, so its first can do what rank 0 would.
         """
-        return self._links.reachable or list(range(self.size))
+        return self._comm.links.reachable()
 
     def replicate(self, model: nn.Module) -> nn.Module:
         """The model for the local nodes.
@@ -94,39 +67,25 @@ class Network:
             >>> model(torch.zeros(4, 10, 3)).shape
             torch.Size([4, 10, 2])
         """
-        return Replicated(model, self.size) if self._simulated else model
+        return Replicated(model, self.size) if self._comm.simulated else model
 
     def close(self) -> None:
         """Finish what is in flight and drop the connections. This also happens at exit."""
-        self._links.close(patient=True)
+        self._comm.links.close(patient=True)
 
     def __enter__(self) -> "Network":
         return self
 
     def __exit__(self, error: type[BaseException] | None, *_: Any) -> None:
-        self._links.close(patient=error is None)
+        self._comm.links.close(patient=error is None)
 
     def __repr__(self) -> str:
-        where = "simulated" if self._simulated else f"rank {self.nodes[0]}"
+        where = "simulated" if self._comm.simulated else f"rank {self.nodes[0]}"
         return f"Network({self.topology}, {where})"
 
-    # What follows serves the rest of torchdec.
 
-    def _count(self, graph: Graph, size: int) -> None:
-        """Record that each local node sent `size` bytes to each of its neighbours."""
-        self._record(self._links.messages(graph) * size)
-
-    def _mean(self, local_sum: float) -> float:
-        """The mean of a number over all nodes, from its sum over the local ones."""
-        return sum(self._links.gather(local_sum).values()) / self.size
-
-    def _average(self, tensors: Sequence[Tensor]) -> None:
-        """Overwrite contiguous `[k, n]` tensors with their mean over all nodes."""
-        self._record(self._links.average(tensors))
-
-    def _record(self, sent: NDArray[np.int64]) -> None:
-        self._sent += sent
-        self.stats.bytes_sent += sum(sent.tolist())
+def communicator_of(network: Network) -> Communicator:
+    return network._comm  # noqa: SLF001
 
 
 def simulate(topology: TopologyLike, nodes: int | None = None, *, seed: int = 0) -> Network:
@@ -145,4 +104,4 @@ def simulate(topology: TopologyLike, nodes: int | None = None, *, seed: int = 0)
         3
     """
     topology, device = Topology(topology, nodes), torch.get_default_device()
-    return Network(topology, LocalLinks(topology), rank=None, device=device, seed=seed)
+    return Network(topology, Links(graphs_of(topology)), rank=None, device=device, seed=seed)

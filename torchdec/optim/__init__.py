@@ -1,1 +1,1 @@
-"""The optimizers."""
+"""An import path that the first manual used, kept for the programs written from it."""

@@ -1,6 +1,6 @@
-"""Graphs, their weights and their spectra."""
+"""Which nodes are neighbours in each round: graphs, their weights and their spectra."""
 
 from torchdec.topology.graph import Graph
-from torchdec.topology.topology import Topology, TopologyLike
-
-__all__ = ["Graph", "Topology", "TopologyLike"]
+from torchdec.topology.picture import draw
+from torchdec.topology.sequence import GraphSequence
+from torchdec.topology.topology import Topology, TopologyLike, graphs_of

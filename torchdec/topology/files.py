@@ -14,6 +14,7 @@ from torchdec import _text
 from torchdec.topology.edge_list import parse_edge_list
 
 MAX_BYTES = 16 << 20
+_PARSE_ERRORS = nx.NetworkXError, ParseError, ValueError, TypeError, AttributeError, RecursionError
 
 
 def read_graph(path: Path) -> "nx.Graph[Any]":
@@ -29,14 +30,7 @@ def read_graph(path: Path) -> "nx.Graph[Any]":
         return parse_edge_list(text, path)
     try:
         graph = parse(body)
-    except (
-        nx.NetworkXError,
-        ParseError,
-        ValueError,
-        TypeError,
-        AttributeError,
-        RecursionError,
-    ) as error:
+    except _PARSE_ERRORS as error:
         raise ValueError(f"{path} is not valid {kind}: {error}") from None
     except LookupError as error:
         raise ValueError(f"{path} is not valid {kind}: it lacks {error}.") from None
@@ -58,11 +52,8 @@ def _parse_gml(text: str) -> "nx.Graph[Any]":
     graph = nx.parse_gml(text.encode("ascii", "xmlcharrefreplace").decode(), label="id")
     # networkx writes a node's own number as its label, under an id that only counts.
     labels = {node: str(graph.nodes[node].get("label")) for node in graph}
-    if all(map(str.isdecimal, labels.values())) and len(set(map(int, labels.values()))) == len(
-        graph
-    ):
-        return nx.relabel_nodes(graph, {node: int(label) for node, label in labels.items()})
-    return graph
+    numbers = {node: int(label) for node, label in labels.items() if label.isdecimal()}
+    return nx.relabel_nodes(graph, numbers) if len(set(numbers.values())) == len(graph) else graph
 
 
 def _parse_json(text: str) -> "nx.Graph[Any]":

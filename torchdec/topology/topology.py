@@ -1,10 +1,8 @@
 """Who talks to whom in each round."""
 
-import hashlib
 import os
-import warnings
-from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias, cast
 
@@ -15,9 +13,10 @@ from torch import Tensor
 
 from torchdec import _checks
 from torchdec.topology.files import read_graph
-from torchdec.topology.graph import Graph, spectrum
+from torchdec.topology.graph import Graph
 from torchdec.topology.labels import Numbering, undirected
 from torchdec.topology.named import NAMES, named_cycle
+from torchdec.topology.sequence import SAMPLE, GraphSequence, join
 
 TopologyLike: TypeAlias = (
     "Topology | str | os.PathLike[str] | nx.Graph[Any] | Sequence[nx.Graph[Any]]"
@@ -26,10 +25,6 @@ TopologyLike: TypeAlias = (
 
 # Spectra come from dense matrices, which take seconds at this size and minutes soon after.
 MAX_NODES = 2048
-# How many rounds of a function are read to learn its nodes and, if undeclared, its period.
-_SAMPLE = 128
-# Random graphs miss a period now and then. This many in a row are worth a warning.
-_PATIENCE = 8
 
 
 class Topology:
@@ -42,8 +37,7 @@ class Topology:
         source: A name (`ring`, `path`, `star`, `complete`, `grid`, `torus`, `hypercube`,
             `erdos-renyi`, `one-peer`, `hierarchical`), a networkx graph, a list of graphs taken in
             turn, a function from the round to a graph, or the path of a file: GraphML, GML,
-                node-link JSON or an edge list. Node `i` is the `i`-th label in sorted
-            order.
+            node-link JSON or an edge list. Node `i` is the `i`-th label in sorted order.
         nodes: The number of nodes. A name needs it; anything else is checked against it.
         period: For a function, a number of rounds within which its graphs connect all nodes.
             By default, the longest that the first 128 rounds need.
@@ -84,7 +78,6 @@ class Topology:
             local_size = _checks.whole("local_size", local_size)
             if source != "hierarchical":
                 raise ValueError('only "hierarchical" takes a local_size. Leave it out.')
-        self._warned = False
         self._names: dict[Any, str] = {}
         if _is_path(source):
             source = read_graph(Path(cast(str, source)).expanduser())
@@ -118,18 +111,18 @@ class Topology:
 
     def mixing_matrix(self, round: int = 0) -> Tensor:
         """The round's `W`, a symmetric and doubly stochastic `[size, size]` float64 tensor."""
-        laplacian = self._graph(_checks.whole("round", round, minimum=0)).laplacian()
+        laplacian = self._graphs[_checks.whole("round", round, minimum=0)].laplacian()
         return torch.from_numpy(np.eye(self.size) - laplacian)
 
     @property
     def lambda_min(self) -> float:
         """The smallest positive eigenvalue of `I − W`, for the period's mean `W`."""
-        return self._extremes[0]
+        return self._graphs.extreme_eigenvalues[0]
 
     @property
     def lambda_max(self) -> float:
         """The largest eigenvalue of `I − W`, for the period's mean `W`."""
-        return self._extremes[1]
+        return self._graphs.extreme_eigenvalues[1]
 
     @property
     def chi(self) -> float:
@@ -139,61 +132,10 @@ class Topology:
     def __repr__(self) -> str:
         return f"Topology(size={self.size}, period={self.period})"
 
-    # What follows serves the rest of torchdec.
-
-    def _graph(self, round: int) -> Graph:
-        if self.cyclic:
-            return self._window[round % self.period]
-        return self._draw(round)
-
-    @cached_property
-    def _extremes(self) -> tuple[float, float]:
-        if self.size == 1:
-            return 1.0, 1.0
-        total = np.zeros((self.size, self.size))
-        for graph in self._window:
-            total += graph.laplacian()
-        values = spectrum(total / self.period)
-        return float(values[1]), float(values[-1])
-
-    @cached_property
-    def _union(self) -> Graph:
-        """All edges of the first period."""
-        return (
-            self._window[0]
-            if self.fixed
-            else Graph(self.size, _join(self.size, self._window).edges)
-        )
-
-    @cached_property
-    def _tree(self) -> Graph:
-        """A breadth-first spanning tree, from node 0, of the first period's union."""
-        return Graph(self.size, nx.bfs_edges(_join(self.size, self._window), 0))
-
-    @cached_property
-    def _tree_rounds(self) -> int:
-        """The rounds up the tree and down again."""
-        return 2 * max(
-            nx.single_source_shortest_path_length(_join(self.size, [self._tree]), 0).values()
-        )
-
-    def _possible_neighbours(self, node: int) -> list[int]:
-        """The nodes that `node` may meet in some round. A function may pair it with anyone."""
-        if not self.cyclic:
-            return [peer for peer in range(self.size) if peer != node]
-        return list(self._union.neighbours(node))
-
-    def _describe(self) -> str:
-        """Words that are the same for equal topologies, and differ for others."""
-        graphs = self._window if self.cyclic else map(self._draw, range(_SAMPLE))
-        digest = hashlib.sha256(b"|".join(graph.edges.tobytes() for graph in graphs))
-        edges = sum(len(graph.edges) for graph in self._window)
-        return f"{self.size} nodes, {edges} edges, period {self.period} ({digest.hexdigest()[:8]})"
-
     def _take_cycle(self, cycle: list[Graph], labels: list[Any]) -> None:
         if all(np.array_equal(graph.edges, cycle[0].edges) for graph in cycle):
             cycle = cycle[:1]
-        self._window, self.period, self.cyclic = cycle, len(cycle), True
+        self._graphs, self.period, self.cyclic = GraphSequence(cycle), len(cycle), True
         self.labels, self.size = labels, len(labels)
 
     def _take_graphs(self, graphs: list["nx.Graph[Any]"]) -> None:
@@ -211,44 +153,27 @@ class Topology:
         def convert(round: int) -> Graph:
             return numbering.convert(call(round), f"the graph of round {round}")
 
-        @lru_cache(maxsize=2 * _SAMPLE)
+        @lru_cache(maxsize=2 * SAMPLE)
         def draw(round: int) -> Graph:
             return convert(round)
 
-        known = _SAMPLE if period is None else _checks.whole("period", period)
+        known = SAMPLE if period is None else _checks.whole("period", period)
         numbering = Numbering(map(call, range(known)))
         self.labels, self.size = numbering.labels, _within_limit(len(numbering.labels))
-        self._draw, self.cyclic = draw, False
         if not all(np.array_equal(draw(r).edges, convert(r).edges) for r in range(4)):
             raise ValueError(
                 "the topology's function gave two different graphs for one round, so the nodes "
                 "would not agree on their neighbours. Seed its randomness with the round."
             )
-        self.period = period or _longest_wait(self.size, [draw(r) for r in range(_SAMPLE)])
-        self._window = [draw(r) for r in range(self.period)]
-
-    def _watch(self, round: int) -> None:
-        """Warn, once, if a function's graphs have left nodes apart for several periods."""
-        span = _PATIENCE * self.period
-        if self.cyclic or self._warned or (round + 1) % span:
-            return
-        first = round + 1 - span
-        if not nx.is_connected(_join(self.size, map(self._draw, range(first, round + 1)))):
-            self._warned = True
-            warnings.warn(
-                f"the graphs of rounds {first} to {round} together do not connect all nodes, "
-                f"though each period of {self.period} should. Nodes that stay apart train "
-                "separate models. Check the topology's function.",
-                RuntimeWarning,
-                stacklevel=1,
-            )
+        self.period = period or _longest_wait([draw(r) for r in range(SAMPLE)])
+        self._graphs, self.cyclic = GraphSequence(list(map(draw, range(self.period))), draw), False
 
     def _name(self, node: int) -> str:
         label = self.labels[node]
         return f"{label!r} ({self._names[label]})" if label in self._names else repr(label)
 
     def _check_connected(self) -> None:
-        union = _join(self.size, self._window)
+        union = join(self._graphs.window)
         parts = nx.number_connected_components(union)
         if parts == 1:
             return
@@ -277,18 +202,15 @@ def _within_limit(nodes: int) -> int:
     return nodes
 
 
-def _join(size: int, graphs: Iterable[Graph]) -> "nx.Graph[int]":
-    union: nx.Graph[int] = nx.empty_graph(size)
-    for graph in graphs:
-        union.add_edges_from(graph.edges.tolist())
-    return union
+def graphs_of(topology: Topology) -> GraphSequence:
+    return topology._graphs  # noqa: SLF001
 
 
-def _longest_wait(size: int, graphs: list[Graph]) -> int:
+def _longest_wait(graphs: list[Graph]) -> int:
     """The shortest length for which every run of that many graphs connects all nodes."""
     length, start = 1, 0
     while start + length <= len(graphs):
-        if nx.is_connected(_join(size, graphs[start : start + length])):
+        if nx.is_connected(join(graphs[start : start + length])):
             start += 1
         else:
             length += 1

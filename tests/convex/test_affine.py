@@ -1,0 +1,104 @@
+"""`min f(x)` subject to `Ax = b`, against the solution of the optimality conditions."""
+
+import pytest
+import torch
+from problems import Quadratic, conjugate_gradient, slope
+from scipy.optimize import linprog
+
+import torchdec as td
+from torchdec import AffineConstraint, DecentralizedSTM, QuadraticPenalty
+
+PROBLEM = Quadratic(1, condition=4)
+ROWS = torch.randn(3, 7, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+A, B = ROWS[:, :6], ROWS[:, 6]
+SYSTEM = torch.cat([torch.cat([PROBLEM.H[0], A.T], 1), torch.cat([A, torch.zeros(3, 3)], 1)])
+OPTIMUM = torch.linalg.solve(SYSTEM, torch.cat([PROBLEM.b[0], B]))[:6]
+NOISY = {"sigma": 0.0, "eps": 1e-4, "gradient_bound": 3.0}
+
+
+def constraint():
+    """With a fourth row that adds nothing."""
+    rows = torch.cat([ROWS, ROWS[:1] - ROWS[1:2]])
+    return AffineConstraint(rows[:, :6], rows[:, 6])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (td.PDSTM, {}),
+        (td.SPDSTM, NOISY),
+        (td.OGMG, {"steps": 900}),
+        (td.DualSTM, {"L": PROBLEM.L}),
+        (td.ROGMG, {"L": PROBLEM.L}),
+        (td.RestartedRRMA, {"L": PROBLEM.L, **NOISY}),
+        (td.QuantizedPrimalDual, {"sigma": 0.01, "gradient_bound": 3.0, "compressor": td.PPS(9)}),
+    ],
+)
+def test_the_dual_methods(kind, options):
+    y = torch.zeros(1, 6, dtype=torch.float64, requires_grad=True)
+    optimizer = kind([y], mu=PROBLEM.mu, network=constraint(), **options)
+    while optimizer.steps < 900 and not optimizer.done:
+        y.grad = conjugate_gradient(PROBLEM, y.detach())
+        optimizer.step()
+    assert (optimizer.primal()[0] - OPTIMUM).norm() < 2e-3
+    assert optimizer.residual() < 3e-3
+    gap = optimizer.duality_gap(
+        lambda x: torch.tensor(PROBLEM.loss(x[0])),
+        lambda y: ((y + PROBLEM.b) * conjugate_gradient(PROBLEM, y)).sum() / 2,
+    )
+    assert abs(gap) < 3e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [{}, {"lr": 0.1}])
+def test_the_penaltys_error_falls_as_one_over_its_weight(form):
+    weights, errors = [10, 100, 1000], []
+    for weight in weights:
+        x, optimizer = PROBLEM.start(constraint(), penalty=QuadraticPenalty(weight), **form)
+        errors.append((PROBLEM.advance(x, optimizer, 250) - OPTIMUM).norm().item())
+    assert slope(weights, errors) == pytest.approx(-1, abs=0.05)
+    assert errors[-1] < 1e-3
+
+
+@pytest.mark.slow
+def test_sliding_finds_the_least_l1_norm():
+    best = linprog([1] * 12, A_eq=torch.cat([A, -A], dim=1), b_eq=B).fun
+    x = torch.zeros(6, dtype=torch.float64, requires_grad=True)
+    optimizer = td.Sliding([x], 6**0.5, radius=best, eps=0.1 * best, network=constraint())
+    while not optimizer.done:
+        optimizer.step(lambda: x.abs().sum().backward())
+    assert x.abs().sum().item() == pytest.approx(best, rel=0.1)
+    assert (A @ x - B).norm() < 0.1 * B.norm()
+
+
+def test_a_short_row_counts():
+    topology = AffineConstraint(torch.diag(torch.tensor([1e4, 1e-3]))).topology
+    assert topology.chi == pytest.approx(1e14)
+
+
+@pytest.mark.slow
+def test_sliding_warns_if_its_set_presses_against_the_constraint():
+    x, line = torch.zeros(2, requires_grad=True), AffineConstraint([[1, 0.05]], [1.05])
+    optimizer = td.Sliding([x], 1.0, 1.5, 0.05, network=line, prox=td.Box(-1, 1))
+    with pytest.warns(RuntimeWarning, match="press against"):
+        [optimizer.step(lambda: x[1].backward()) for _ in range(optimizer.budget.steps)]
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda x: AffineConstraint(torch.ones(3)), "finite matrix"),
+        (lambda x: AffineConstraint(torch.zeros(2, 2)), "not zero"),
+        (lambda x: AffineConstraint(A, [1.0]), "each of A's 3 rows"),
+        (lambda x: AffineConstraint([[1, 1], [2, 2]], [1, 3]), "no solution"),
+        (lambda x: AffineConstraint([[1, 1], [1, 1]], [1e8, 1e8 + 1]), "no solution"),
+        (lambda x: td.PDSTM([x], 1.0, network=AffineConstraint(A.T)), "3 columns.*6 entries"),
+        (lambda x: DecentralizedSTM([x], L=1.0, network=constraint()), "QuadraticPenalty"),
+        (lambda x: td.ADOM([x], 1.0, 1.0, network=constraint()), "does not take"),
+        (lambda x: td.PDSTM([x], 1.0, network=constraint(), compressor=td.Int8()), "sends nothing"),
+    ],
+)
+def test_bad_input(make, message):
+    with pytest.raises(ValueError, match=message):
+        make(torch.zeros(6, requires_grad=True))

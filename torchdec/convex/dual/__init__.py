@@ -1,0 +1,1 @@
+"""Methods that run on the multipliers, and recover the primal point."""

@@ -1,0 +1,136 @@
+"""The dual problem: its oracle, its constants, and how far its answer is from the primal one."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdec import _checks
+from torchdec.compression import Compressor
+from torchdec.convex.planned import PlannedOptimizer, State
+from torchdec.core import Constant, Params, constants, workspace_of
+from torchdec.exchange import Exchange, open_exchange
+from torchdec.network import Communicator, NetworkLike
+
+
+class DualOptimizer(PlannedOptimizer):
+    """Minimises `Σ f_i*(λ_i)` over multipliers that sum to zero.
+
+    The parameters are this node's `λ`, which the optimizer sets to zero. The loss is the conjugate
+    `f*(λ) = max ⟨λ, x⟩ − f(x)`, so its gradient is the primal point `x(λ)`, and the dual's gradient
+    is `Λx(λ)`. If every `f_i` is `μ`-strongly convex and `L`-smooth, the dual is smooth with
+    `L_ψ = λmax/μ`, and strongly convex with `μ_ψ = λmin/L`.
+
+    A method implements `_advance`.
+    """
+
+    _STARTS_AT_ZERO = True
+
+    def __init__(
+        self,
+        params: Params,
+        network: NetworkLike,
+        compressor: Compressor | None,
+        *,
+        mu: Constant,
+        L: Constant | None = None,
+        **settings: Any,
+    ) -> None:
+        if 0 in (mus := constants.non_negative("mu", mu, network)):
+            raise ValueError(
+                "mu must be above zero: without strong convexity the conjugate has no gradient. "
+                "Add (mu/2)‖x‖² to the loss, or use DecentralizedSTM, which allows mu=0."
+            )
+        given = {"mu": mus} | ({} if L is None else {"L": [constants.extremes(L, mu, network)[0]]})
+        super().__init__(params, network, given, settings, compressor)
+        topology = self.network.topology
+        self._mu, self._L = min(self._constants["mu"]), max(self._constants.get("L", [math.inf]))
+        self._L_psi, self._mu_psi = topology.lambda_max / self._mu, topology.lambda_min / self._L
+        self._show(self._state.point)
+        self._space.layout.push()
+
+    def _advance(self, s: State, x: Tensor) -> Tensor:
+        """From the oracle's reply `x` at `s.point`, set `s.primal`, and return the next point."""
+        raise NotImplementedError
+
+    def primal(self) -> list[Tensor]:
+        """This node's estimate of the solution, shaped like the trained parameters.
+
+        It does not communicate. Inside `solution()` the parameters hold the same, and inside
+        `averaged()` its mean over the nodes.
+        """
+        return self._space.layout.shaped(self._answer())
+
+    def residual(self) -> float:
+        """How far `primal()` is from feasible. Every node calls it.
+
+        On a graph, that is the nodes' root-mean-square distance from their mean. For an
+        `AffineConstraint` it is `‖Ax − b‖`.
+        """
+        x = self._answer()
+        self._comm.average([mean := x.clone()])
+        errors = x - mean, self._comm.constraint.violation(x)
+        return math.sqrt(self._comm.mean(sum(float(error.square().sum()) for error in errors)))
+
+    def duality_gap(self, loss: Callable[..., Tensor], conjugate: Callable[..., Tensor]) -> float:
+        """The nodes' mean of `f(primal) + f*(λ)`, which bounds `f(primal) − min f`.
+
+        Every node calls it. The gap can be negative while `residual()` is not zero.
+
+        Args:
+            loss: The local nodes' summed `f`, from tensors shaped like the parameters.
+            conjugate: Their summed `f*`, in the same way.
+        """
+        multipliers = self._multipliers(self._state)
+        with torch.no_grad():
+            gap = loss(*self.primal()) + conjugate(*self._space.layout.shaped(multipliers))
+        origin = self._comm.constraint.origin.to(multipliers)
+        return self._comm.mean(float(gap) - float((multipliers * origin).sum()))
+
+    def update(self, x: Tensor, grad: Tensor) -> Tensor:
+        return self._advance(self._state, grad)
+
+    def _multipliers(self, s: State) -> Tensor:
+        """The method's answer to the dual problem."""
+        return s.point
+
+    def _gradient(self, x: Tensor) -> Tensor:
+        """The dual's gradient `Λx`, in one round."""
+        return -self.channels["x"](x)
+
+    def _answer(self) -> Tensor:
+        if not self.steps:
+            raise RuntimeError("a dual method has no primal point before its first step().")
+        return self._state.primal.to(self._space.layout.like, copy=True)
+
+    def _open(self, comm: Communicator, like: Tensor) -> Exchange:
+        if not getattr(self._compressor, "simplex", False):
+            exchange = open_exchange(comm, like, self._compressor, precise=True)
+            if not exchange.sparse:
+                return exchange
+        raise ValueError(
+            f"{type(self).__name__} would amplify the noise of {self._compressor}. Use Cast or "
+            "Int8, or QuantizedPrimalDual, which is made for it."
+        )
+
+
+def multipliers_of(optimizer: DualOptimizer) -> Tensor:
+    return optimizer._multipliers(State(workspace_of(optimizer)))  # noqa: SLF001
+
+
+def accuracy_settings(sigma: float, eps: float, gradient_bound: float) -> dict[str, Any]:
+    """The checked constants from which a stochastic method plans its steps and batches."""
+    return {
+        "sigma": _checks.non_negative("sigma", sigma),
+        "eps": _checks.positive("eps", eps),
+        "gradient_bound": _checks.positive("gradient_bound", gradient_bound),
+    }
+
+
+def check_length(steps: int) -> int:
+    """Refuse a plan whose list of batches alone would take minutes to make."""
+    if steps > 10**7:
+        raise ValueError(f"these constants need {steps:.2g} steps. Raise eps.")
+    return steps

@@ -1,0 +1,1 @@
+"""Methods for convex losses that are Lipschitz but need not be smooth."""

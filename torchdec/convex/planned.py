@@ -1,0 +1,168 @@
+"""What the methods share whose every step follows from the problem's constants."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdec.compression import Compressor
+from torchdec.core import Entry, Method, Params, Workspace, all_equal
+from torchdec.exchange import Exchange, open_exchange
+from torchdec.network import Communicator, NetworkLike
+
+
+class Budget(NamedTuple):
+    """The work that a run will take: calls of `step()`, and a node's gradients and rounds."""
+
+    steps: int
+    gradients: int
+    rounds: int
+
+
+class Budgeted(Method):
+    """An optimizer that may know its run's length beforehand.
+
+    Attributes:
+        budget: The planned `steps`, `gradients` and `rounds`; or `None`, if the run has no end.
+    """
+
+    budget: Budget | None = None
+
+    @property
+    def done(self) -> bool:
+        """Whether all planned steps have been taken."""
+        return self.budget is not None and self.steps >= self.budget.steps
+
+    def _check_ready(self) -> None:
+        super()._check_ready()
+        if self.done:
+            raise RuntimeError(
+                f"{type(self).__name__} has taken its {self.steps} planned steps. Loop "
+                "`while not optimizer.done`, or make a new optimizer that plans more."
+            )
+
+
+class State:
+    """A method's `[k, n]` vectors, as attributes. They start at zero, and are checkpointed.
+
+    They are float64, because multipliers must sum to zero over the nodes, and drift in float32.
+    """
+
+    _space: Workspace
+
+    def __init__(self, space: Workspace) -> None:
+        vars(self)["_space"] = space
+
+    def __getattr__(self, name: str) -> Tensor:
+        return self._space.vector(name, torch.float64)
+
+    def __setattr__(self, name: str, value: Tensor) -> None:
+        self._space.memory[name] = value
+
+
+class PlannedOptimizer(Budgeted):
+    """A method that is built on the whole graph, and on all of its nodes' constants.
+
+    Its iterates live in a `State`, and the parameters only show one of them, `point`.
+
+    Args:
+        constants: A list with each local node's value, by name. `_constants` has all nodes'.
+        settings: Values that all nodes must have in common.
+    """
+
+    _FIXED_GRAPH = True
+    _TAKES_CONSTRAINTS = True
+    _STARTS_AT_ZERO = False
+
+    def __init__(
+        self,
+        params: Params,
+        network: NetworkLike,
+        constants: dict[str, list[float]],
+        settings: dict[str, Any],
+        compressor: Compressor | None = None,
+    ) -> None:
+        self._given = {name: str(value) for name, value in settings.items()}
+        self._constants = constants
+        super().__init__(params, network=network, compressor=compressor)
+        self._state = State(self._space)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from this node's own `state_dict()`, which sets the parameters too."""
+        super().load_state_dict(state_dict)
+        if self.steps:
+            self._show(self._state.point)
+            self._space.layout.push()
+
+    def _open(self, comm: Communicator, like: Tensor) -> Exchange:
+        return open_exchange(comm, like)
+
+    def _update_in_place(self) -> None:
+        self._check_point()
+        grad = self._space.layout.required_gradient().double()
+        self._show(self.update(self._state.point, grad))
+
+    def _show(self, point: Tensor) -> None:
+        self._state.point = point
+        self._space.layout.write(point)
+
+    def _check_point(self) -> None:
+        """Make sure that the parameters show `point`; or, at first, take them as `start`."""
+        shown, name = self._space.layout.read(), type(self).__name__
+        if self.steps or self._STARTS_AT_ZERO:
+            self._space.exchange.check_finite(self._state.point)
+            if not torch.equal(shown, self._state.point.to(shown)):
+                raise ValueError(
+                    f"the parameters were changed, but {name} plans its whole path, and they only "
+                    "show where it is. Leave them alone, or make a new optimizer."
+                )
+        elif all_equal(shown, self._comm):
+            self._state.start = shown.double()
+        else:
+            raise ValueError(
+                f"the nodes' parameters differ, but {name} needs one start for all. Set them "
+                "before making the optimizer, which gives every node node 0's."
+            )
+
+    def _open_exchange(self, comm: Communicator, like: Tensor) -> Exchange:
+        name = type(self).__name__
+        if comm.tolerant:
+            raise ValueError(
+                f"{name} is built on a fixed graph or cycle with all of its nodes, and "
+                'on_failure="continue" lets that change. Use on_failure="raise" with checkpoints.'
+            )
+        if self._FIXED_GRAPH and not comm.topology.fixed:
+            raise ValueError(
+                f"{name} needs a fixed graph, but this one changes from round to round. Use one "
+                'such as "ring", or a method for changing graphs: ADOM, DRS or DecentralizedSTM.'
+            )
+        if comm.constraint.rows and not self._TAKES_CONSTRAINTS:
+            raise ValueError(
+                f"{name} does not take an AffineConstraint. Use DecentralizedSTM with a "
+                "QuadraticPenalty, Sliding, or a dual method such as DualSTM."
+            )
+        return self._open(comm, like)
+
+    def _shared_settings(self) -> dict[str, str]:
+        return self._given
+
+    def _identity(self) -> dict[str, Any]:
+        graph = self._comm.graphs.description
+        return {**super()._identity(), "graph": graph, **self._given, **self._constants}
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        if self._joined:
+            self._refuse_more()
+        if extra := group.keys() - {"params", "param_names", "name"}:
+            raise ValueError(
+                f"{type(self).__name__} sets its own steps. Leave a group's {min(extra)} out."
+            )
+
+    def _admit(self, entries: list[Entry], shared: list[Tensor]) -> None:
+        self._refuse_more()
+
+    def _refuse_more(self) -> None:
+        raise ValueError(
+            f"{type(self).__name__} is planned for the parameters that it was made with. To train "
+            "more, make a new optimizer."
+        )

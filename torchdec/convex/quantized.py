@@ -1,0 +1,154 @@
+"""The fast gradient method that averages out the noise of quantized gradients."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from torchdec import _checks
+from torchdec.batching import BatchSchedule, relative_noise
+from torchdec.compression import PPS, Compressor, TopK
+from torchdec.convex.planned import Budget, PlannedOptimizer, State
+from torchdec.core import Constant, Params, constants
+from torchdec.exchange import Exchange, QuantizedExchange
+from torchdec.network import Communicator, NetworkLike
+
+
+@dataclass
+class Quantization:
+    """A compressor, and how its samples and the oracle's batches grow."""
+
+    compressor: Compressor | None
+    schedule: BatchSchedule | None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.compressor, TopK):
+            raise ValueError(
+                "TopK is biased, and this method only averages out noise. Use PPS, RandK, "
+                "Dithering, Int8 or Cast."
+            )
+        if not isinstance(self.schedule, BatchSchedule | None):
+            raise ValueError(f"schedule must be a BatchSchedule, but is {self.schedule!r:.80}.")
+        if self.schedule is not None and self.schedule.samples is not None:
+            if not isinstance(self.compressor, PPS | None):
+                raise ValueError(f"the schedule sets PPS's samples, but got {self.compressor}.")
+            self.compressor = self.compressor or PPS(self.schedule.samples[0])
+
+    @property
+    def budget(self) -> Budget | None:
+        schedule = self.schedule
+        return None if schedule is None else Budget(len(schedule), sum(schedule), len(schedule))
+
+    def prepare(self, exchange: Exchange, step: int) -> QuantizedExchange:
+        """Set the exchange up for that step."""
+        quantized = cast(QuantizedExchange, exchange)
+        if self.schedule is not None and self.schedule.samples is not None:
+            samples = self.schedule.samples[step]
+            quantized.use(replace(cast(PPS, self.compressor), samples=samples, fraction=None))
+        return quantized
+
+    def shrinkage(self, step: int) -> float:
+        """A step's noise, relative to the first step's."""
+        schedule = self.schedule
+        # A compressor that stays as it is may be the source of all the noise.
+        if schedule is None or (schedule.samples is None and self.compressor is not None):
+            return 1.0
+        return relative_noise(schedule, step)
+
+    def describe(self) -> Any:
+        return self.schedule and (self.schedule, sum(self.schedule.samples or ()))
+
+
+def fast_gradient_step(
+    s: State, memory: dict[str, float], g: Tensor, t: int, L: float, noise: float
+) -> Tensor:
+    """Take the gradient of step `t` into the answer `s.x`, and return the next point.
+
+    `noise` is `σ/R`. The method starts from `s.start`.
+    """
+    alpha = (t + 1) / math.sqrt(8)
+    beta = max(memory.get("beta", 0), L + noise * (t + 2) ** 1.5 / (2**0.25 * math.sqrt(3)))
+    before, memory["beta"] = memory.get("beta", beta), beta
+
+    s.total = s.total + alpha * g
+    s.x = torch.lerp(s.x, s.start - s.total / before, 2 / (t + 2))
+    return torch.lerp(s.x, s.start - s.total / beta, 2 / (t + 3))
+
+
+class QuantizedPrimal(PlannedOptimizer):
+    """An accelerated method for smooth convex losses, whose gradients travel quantized.
+
+    Every node compresses its gradient at `y`, and all step along the mean `G`. With
+    `α_t = (t + 1)/√8`, `τ_t = 2/(t + 3)` and `β_t = L + (σ/R)(t + 2)^{3/2} / (2^{1/4}√3)`:
+
+        z = x₀ − Σ α_i G_i / β_t;   y = τz + (1 − τ)x;   x = τ(z − α_{t+1} G/β_t) + (1 − τ)x
+
+    The parameters hold `y`, and `solution()` shows `x`. After `T` steps its error is about
+    `LR²/T² + σR/√T`, or `LR²/T²` alone if the samples grow with `t`.
+
+    Args:
+        params: A module or parameters.
+        L: The smoothness of this node's loss. The largest holds for all.
+        sigma: Bounds the standard deviation of `G` in the first step, from the batch and the
+            compressor together.
+        radius: `R`, a bound on the distance from the start to the solution.
+        network: One node, or the complete graph. For others, use `QuantizedPrimalDual`.
+        compressor: An unbiased one, such as `PPS`.
+        schedule: From `BatchSchedule.pasechnyuk`. It sets PPS's samples in each step, and the
+            run's length; `schedule[optimizer.steps]` is the next batch.
+
+    Example:
+        >>> x = torch.zeros(5, requires_grad=True)
+        >>> optimizer = QuantizedPrimal([x], L=1.0, sigma=1.0, radius=3.0, compressor=PPS(2))
+        >>> for _ in range(300):
+        ...     optimizer.zero_grad()
+        ...     ((x - 1).square().sum() / 2).backward()
+        ...     optimizer.step()
+        >>> with optimizer.solution():
+        ...     print(bool((x - 1).abs().max() < 0.05))
+        True
+
+    Reference:
+        Pasechnyuk, Dvurechensky, Uribe, Gasnikov: Decentralised Convex Optimisation with
+        Probability-Proportional-to-Size Quantization, Algorithm 1.
+    """
+
+    _TAKES_CONSTRAINTS = False
+
+    def __init__(
+        self,
+        params: Params,
+        L: Constant,
+        *,
+        sigma: float,
+        radius: float,
+        network: NetworkLike = "complete",
+        compressor: Compressor | None = None,
+        schedule: BatchSchedule | None = None,
+    ) -> None:
+        self._noise = _checks.non_negative("sigma", sigma) / _checks.positive("radius", radius)
+        self._wire = wire = Quantization(compressor, schedule)
+        given = {"L": constants.positive("L", L, network)}
+        settings = {"sigma": sigma, "radius": radius, "schedule": wire.describe()}
+        super().__init__(params, network, given, settings, wire.compressor)
+        self.schedule, self.budget = schedule, wire.budget
+
+    def update(self, x: Tensor, grad: Tensor) -> Tensor:
+        t, L = self.steps, max(self._constants["L"])
+        mean = self._wire.prepare(self._space.exchange, t).mean(grad)
+        noise = self._noise * self._wire.shrinkage(t)
+        return fast_gradient_step(self._state, self.memory, mean, t, L, noise)
+
+    def _answer(self) -> Tensor:
+        like = self._space.layout.like
+        return self._state.x.to(like, copy=True) if self.steps else super()._answer()
+
+    def _open(self, comm: Communicator, like: Tensor) -> Exchange:
+        if comm.graphs[0].degrees.min() < comm.size - 1:
+            raise ValueError(
+                "QuantizedPrimal needs every node's gradient in each step. Use the complete graph, "
+                "or QuantizedPrimalDual."
+            )
+        return QuantizedExchange(comm, like, self._compressor)

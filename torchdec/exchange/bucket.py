@@ -1,0 +1,193 @@
+"""A slice of the vector that travels as one message, as a bucket of DDP does."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchdec.compression import Codec
+from torchdec.exchange.finite import find_nan, is_finite
+from torchdec.network import Links, Pending, Swap
+from torchdec.topology import Graph
+
+# 2 MB of float32. Smaller buckets cost more in overhead than they gain in overlap. A checkpoint
+# holds the buckets' messages in flight, so a change to how they are cut needs a new format.
+BUCKET_SIZE = 1 << 19
+
+# Each local node's generator.
+Draws: TypeAlias = dict[int, torch.Generator]
+
+
+def cut(width: int, sparse: bool) -> list[slice]:
+    """Columns `0 … width` in buckets of nearly equal length, aligned for vector instructions.
+
+    Sparse messages are small and take many short operations to make, so their buckets are longer.
+    """
+    limit = 2 * BUCKET_SIZE if sparse else BUCKET_SIZE
+    count = -(-width // limit)
+    alignment = max(1, limit // 256)
+    length = -(-width // (count * alignment)) * alignment
+    return [slice(start, min(start + length, width)) for start in range(0, width, length)]
+
+
+@dataclass
+class Shared:
+    """What the buckets of an exchange have in common, and scratch memory that they use in turn."""
+
+    like: Tensor
+    links: Links
+    codec: Codec
+    references: list[Tensor]
+    rescale: bool
+    _flat: dict[str, Tensor] = field(default_factory=dict)
+    _views: dict[tuple[str, int, int], Tensor] = field(default_factory=dict)
+
+    def scratch(self, name: str, rows: int, width: int) -> Tensor:
+        if (name, rows, width) not in self._views:
+            if name not in self._flat or len(self._flat[name]) < rows * width:
+                self._flat[name] = self.like.new_empty(rows * width)
+                self._views = {key: view for key, view in self._views.items() if key[0] != name}
+            self._views[name, rows, width] = self._flat[name][: rows * width].view(rows, width)
+        return self._views[name, rows, width]
+
+
+class Bucket(ABC):
+    """Alternates between sending and receiving, independently of the exchange's other buckets.
+
+    Attributes:
+        columns: The part of the vector that it carries.
+        round: The number of rounds that it has received.
+        outbox: The messages last sent, as rows of bytes. They stay put while parameters change.
+        pending: What has to end before the current round's messages may be read.
+    """
+
+    def __init__(self, shared: Shared, columns: slice, sample: Tensor, round: int) -> None:
+        """`sample` is the compressor's message for one row."""
+        self.columns, self.round = columns, round
+        self.pending: list[Pending] = []
+        self._shared, self._links, self._codec = shared, shared.links, shared.codec
+        self._rows, self._dtype, self._shape = len(shared.like), sample.dtype, sample.shape[1:]
+        rows, size = self._outbox_shape(sample.nbytes)
+        self.outbox = shared.like.new_zeros(rows, size, dtype=torch.uint8)
+        self._inbox = self.outbox.new_empty(0, size)
+        self._pairs: list[tuple[Tensor, Tensor]] = []
+
+    @property
+    def message_bytes(self) -> int:
+        return self.outbox.shape[1]
+
+    def space(self, name: str, rows: int | None = None) -> Tensor:
+        """Scratch as wide as the bucket, by default with a row for each local node."""
+        width = self.columns.stop - self.columns.start
+        return self._shared.scratch(name, self._rows if rows is None else rows, width)
+
+    def result(self) -> Tensor:
+        """Room for `unpack`'s result, which lasts until the next `pack` of any bucket."""
+        return self.space("result")
+
+    def swaps(self, peers: list[int]) -> list[Swap]:
+        """What goes to each peer, and where its message lands."""
+        if len(self._inbox) < len(peers):
+            self._make_inbox(len(peers))
+        return [Swap(peer, *pair) for peer, pair in zip(peers, self._pairs, strict=False)]
+
+    def sent(self) -> Tensor:
+        """The values of the messages last sent, as a new tensor."""
+        return self._decode(self.outbox, self.space("own", len(self.outbox))).clone()
+
+    def flaw(self, peer_index: int) -> str | None:
+        """What is wrong with the message from a peer, if anything."""
+        try:
+            value = self._decode(self._inbox[peer_index : peer_index + 1], self.space("theirs", 1))
+        except (RuntimeError, ValueError, IndexError) as error:
+            return str(error)
+        return None if is_finite(value) else "a norm or an entry is not finite."
+
+    @abstractmethod
+    def pack(self, graph: Graph, pieces: list[Tensor], generators: Draws) -> str | None:
+        """Fill the outbox from the local nodes' values, which are `pieces` side by side.
+
+        Returns the error if they are not finite.
+        """
+
+    @abstractmethod
+    def unpack(self, graph: Graph, gain: float, out: Tensor) -> None:
+        """Write `gain · (W − I)x` to `out`, from the messages sent and received."""
+
+    @abstractmethod
+    def _decode(self, box: Tensor, out: Tensor) -> Tensor:
+        """Write the values of the messages in a box to `out`."""
+
+    def _outbox_shape(self, compressed_bytes: int) -> tuple[int, int]:
+        return self._rows, compressed_bytes
+
+    def _make_inbox(self, rows: int) -> None:
+        self._inbox = self.outbox.new_empty(rows, self.message_bytes)
+        self._pairs = [
+            (self.outbox[i % len(self.outbox)], row) for i, row in enumerate(self._inbox)
+        ]
+
+    def _compress(self, x: Tensor, generators: list[torch.Generator]) -> Tensor:
+        message = self._codec.encode(x, generators)
+        if (message.dtype, message.shape) != (self._dtype, (len(x), *self._shape)):
+            raise ValueError(
+                f"the compressor gave a {message.dtype} message of shape {list(message.shape)}, "
+                f"where a {self._dtype} one of shape {[len(x), *self._shape]} was due. Receivers "
+                "need the length beforehand, so it must not depend on the values."
+            )
+        return message
+
+
+class PlainBucket(Bucket):
+    """Sends the values themselves, the same message to every neighbour.
+
+    Only a nearly lossless compressor may be used so: its error does not shrink as nodes agree.
+    """
+
+    def result(self) -> Tensor:
+        # Subtracting in the inbox saves a pass over other memory.
+        return self._landed if self._lossless and self._pairs else super().result()
+
+    def _make_inbox(self, rows: int) -> None:
+        super()._make_inbox(rows)
+        self._landed = self._typed(self._inbox[:1])
+
+    @property
+    def _lossless(self) -> bool:
+        return self._codec.cast and self._dtype == self._shared.like.dtype
+
+    def pack(self, graph: Graph, pieces: list[Tensor], generators: Draws) -> str | None:
+        message = self._typed(self.outbox)
+        x = join(pieces, message if self._codec.cast else self.space("own"))
+        if not (error := find_nan(x, generators)) and not self._codec.cast:
+            message.copy_(self._compress(x, list(generators.values())))
+        return error
+
+    def unpack(self, graph: Graph, gain: float, out: Tensor) -> None:
+        own, weights = self._value(self.outbox, "own"), self._links.peers(graph).values()
+        if self._links.rank is None:
+            graph.difference(own, out, gain)
+        elif not weights:
+            out.zero_()
+        for i, weight in enumerate(weights):
+            theirs = self._value(self._inbox[i : i + 1], "theirs")
+            if i == 0:
+                torch.sub(theirs, own, out=out).mul_(gain * weight)
+            else:
+                out.add_(torch.sub(theirs, own, out=self.space("theirs")), alpha=gain * weight)
+
+    def _value(self, box: Tensor, space: str) -> Tensor:
+        return box.view(self._dtype) if self._lossless else self._decode(box, self.space(space))
+
+    def _decode(self, box: Tensor, out: Tensor) -> Tensor:
+        return self._codec.decode_into(self._typed(box), out, None)
+
+    def _typed(self, box: Tensor) -> Tensor:
+        return box.view(self._dtype).view(len(box), *self._shape)
+
+
+def join(pieces: list[Tensor], out: Tensor) -> Tensor:
+    torch._foreach_copy_(out.split([piece.shape[1] for piece in pieces], dim=1), pieces)
+    return out

@@ -1,0 +1,92 @@
+"""The exchange as hooks and methods see it."""
+
+from torch import Tensor
+
+from torchdec.compression import Compressor
+from torchdec.exchange.exchange import Exchange
+from torchdec.exchange.quantized import ConstraintExchange, QuantizedExchange
+from torchdec.network import Communicator, Network, communicator_of
+from torchdec.topology import Topology
+
+
+class Channel:
+    """What hooks and methods talk through. Optimizers make their own.
+
+    `channel(x)` is one round. For a `[k, n]` tensor with a row per local node, it returns
+    `g · (W − I)x`: the weighted sum of differences from this round's neighbours, in `x`'s dtype.
+    Both ends of an edge use the same decoded messages, so the result sums to zero over the nodes
+    under any compression. The gain `g` is 1, or `1/λmax` where `W`'s negative eigenvalues would
+    make the method unstable. A penalty and a `Method` of your own always have 1.
+
+    Attributes:
+        topology: The network's `Topology`.
+        round: The number of rounds so far, which selects the next graph.
+        memory: `[k, n]` tensors that a hook keeps between steps. They are checkpointed.
+
+    Example:
+        >>> def two_rounds(x, channel):
+        ...     x = x + channel(x)
+        ...     return x + channel(x)
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        like: Tensor,
+        compressor: Compressor | None = None,
+        *,
+        damped: bool = False,
+        precise: bool = False,
+    ) -> None:
+        """Carry tensors such as `like`.
+
+        If `damped`, no round has a negative eigenvalue. If `precise`, even a small error of the
+        compressor must vanish as the nodes agree.
+        """
+        self._exchange = Exchange(communicator_of(network), like, compressor, damped, precise)
+
+    @property
+    def topology(self) -> Topology:
+        return self._exchange.topology
+
+    @property
+    def round(self) -> int:
+        return self._exchange.round
+
+    @property
+    def memory(self) -> dict[str, Tensor]:
+        return self._exchange.memory
+
+    @memory.setter
+    def memory(self, memory: dict[str, Tensor]) -> None:
+        self._exchange.memory = memory
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._exchange(x)
+
+
+def exchange_of(channel: Channel) -> Exchange:
+    return channel._exchange  # noqa: SLF001
+
+
+def channel_for(exchange: Exchange) -> Channel:
+    channel = Channel.__new__(Channel)
+    channel._exchange = exchange  # noqa: SLF001
+    return channel
+
+
+def open_exchange(
+    comm: Communicator,
+    like: Tensor,
+    compressor: Compressor | None = None,
+    *,
+    quantized: bool = False,
+    damped: bool = False,
+    precise: bool = False,
+) -> Exchange:
+    """The exchange that suits a network. `damped` and `precise` are as for a `Channel`."""
+    if comm.constraint.rows:
+        if compressor is not None and not quantized:
+            raise ValueError("an AffineConstraint sends nothing. Leave the compressor out.")
+        return ConstraintExchange(comm, like, compressor)
+    return (QuantizedExchange if quantized else Exchange)(comm, like, compressor, damped, precise)

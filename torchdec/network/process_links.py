@@ -1,0 +1,145 @@
+"""The links of one node that is a process."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchdec.network.links import Links, Pending, Swap
+from torchdec.topology import Graph, GraphSequence
+from torchdec.transport import (
+    HEADER_BYTES,
+    UNEQUAL_STEPS,
+    Entry,
+    Header,
+    Purpose,
+    Transport,
+    Tree,
+    all_gather,
+    from_buffer,
+    malformed,
+)
+
+# Headers share one tag, so that two ranks that do different things find out.
+_HEADER_TAG, _JOB_TAG, _FIRST_CHANNEL_TAG = range(3)
+
+
+class ProcessLinks(Links):
+    """Reaches the neighbours through a transport, and the whole job through their edges."""
+
+    def __init__(self, transport: Transport, graphs: GraphSequence) -> None:
+        super().__init__(graphs, transport.rank)
+        self._transport, self._rank = transport, transport.rank
+        self._tree = Tree(transport, graphs.tree.edges.tolist(), _JOB_TAG)
+        self.waited = transport.waited
+
+    def reachable(self) -> list[int]:
+        membership = self._transport.membership
+        return super().reachable() if membership is None else membership.nodes()
+
+    def intact(self) -> bool:
+        membership = self._transport.membership
+        return not (self._transport.aborted or (membership is not None and membership.lost))
+
+    def messages(self, graph: Graph) -> NDArray[np.int64]:
+        return np.array([len(self._transport.live(graph.neighbours(self._rank)))])
+
+    def swap_headers(self, header: Header, peers: Sequence[int]) -> Pending:
+        ours = from_buffer(header.pack())
+        theirs = [(peer, torch.empty_like(ours)) for peer in peers]
+        finish = self._transport.post(theirs, [(peer, ours) for peer in peers], _HEADER_TAG)
+
+        def compare() -> None:
+            lost = finish()
+            for peer, other in theirs:
+                if peer not in lost and not torch.equal(other, ours):
+                    raise self._mismatch(header, peer, Header.unpack(other.numpy().tobytes()))
+
+        return compare
+
+    def swap(self, channel: int, swaps: Sequence[Swap]) -> Pending:
+        receives = [(swap.peer, swap.incoming) for swap in swaps]
+        sends = [(swap.peer, swap.outgoing) for swap in swaps]
+        finish = self._transport.post(receives, sends, _FIRST_CHANNEL_TAG + channel)
+
+        def settle() -> None:
+            lost = finish()
+            for swap in swaps:
+                if swap.peer in lost:
+                    swap.incoming.copy_(swap.outgoing)
+
+        return settle
+
+    def gather(self, value: Any, purpose: Purpose = Purpose.HANDSHAKE) -> dict[int, Any]:
+        self._check_in_step(purpose)
+        return {node: entry.value for node, entry in self._all_gather(value).items()}
+
+    def broadcast(self, tensors: Sequence[Tensor]) -> None:
+        self._check_in_step(Purpose.HANDSHAKE)
+        self._on_a_tree(Tree.broadcast, tensors)
+
+    def average(self, tensors: Sequence[Tensor]) -> NDArray[np.int64]:
+        headers = self._check_in_step(Purpose.AVERAGE, length := sum(t.nbytes for t in tensors))
+        copies = len(self._on_a_tree(Tree.average, tensors).neighbours)
+        return headers * HEADER_BYTES + copies * length
+
+    def abort(self, cause: str) -> RuntimeError:
+        return self._transport.abort(cause)
+
+    def close(self, patient: bool) -> None:
+        self._transport.close(patient)
+
+    def _mismatch(self, ours: Header, peer: int, theirs: Header) -> RuntimeError:
+        if ours.describe() == theirs.describe():
+            flaw = f"it has {theirs.length} bytes, where {ours.length} were due."
+            if ours.purpose == Purpose.AVERAGE:
+                flaw += " A buffer must have the same size on every rank."
+            return self.abort(malformed(peer, self._rank, flaw))
+        return self.abort(
+            f"rank {peer} is {theirs.describe()}, while rank {self._rank} is {ours.describe()}. "
+            f"{UNEQUAL_STEPS}"
+        )
+
+    def _check_in_step(self, purpose: Purpose, length: int = 0) -> NDArray[np.int64]:
+        """Swap headers with all neighbours, to find any that does something else. Counts them."""
+        self.swap_headers(Header(purpose, length=length), list(self.peers(self._graphs.union)))()
+        return self.messages(self._graphs.union)
+
+    def _all_gather(self, value: Any) -> dict[int, Entry]:
+        membership, size = self._transport.membership, self._graphs.size
+        if membership is None:
+            return all_gather(self._transport, self._tree.neighbours, value, size, _JOB_TAG)
+        possible = self._graphs.possible_neighbours
+        peers = self._transport.live(possible(self._rank))
+        entries = all_gather(self._transport, peers, value, size, _JOB_TAG)
+        for node, entry in entries.items():
+            for peer in set(possible(node)).difference(entry.peers):
+                membership.learn(node, peer)
+        membership.report()
+        return entries
+
+    def _on_a_tree(
+        self, operation: Callable[[Tree, Sequence[Tensor]], None], tensors: Sequence[Tensor]
+    ) -> Tree:
+        """Run an operation, and return the tree on which it succeeded.
+
+        If peers may be lost, the survivors agree on a tree, work on copies, and then vote. Unless
+        every part of the tree was intact, they try again, which takes a new loss each time.
+        """
+        if self._transport.membership is None:
+            operation(self._tree, tensors)
+            return self._tree
+        votes = self._all_gather(None)
+        while True:
+            arcs = {(node, peer) for node, entry in votes.items() for peer in entry.peers}
+            tree = Tree(self._transport, (arc for arc in arcs if arc[::-1] in arcs), _JOB_TAG)
+            copies = [tensor.clone() for tensor in tensors]
+            operation(tree, copies)
+            votes = self._all_gather(tree.intact)
+            if all(node in votes and votes[node].value for node in tree.nodes):
+                for tensor, copy in zip(tensors, copies, strict=True):
+                    tensor.copy_(copy)
+                return tree

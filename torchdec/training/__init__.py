@@ -1,0 +1,4 @@
+"""The drop-in optimizers: a local step, and then mixing with the neighbours."""
+
+from torchdec.training.stm import DecentralizedSTM
+from torchdec.training.wrapper import Decentralized

@@ -1,0 +1,169 @@
+"""Mixing around the local step of any torch optimizer."""
+
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdec import _checks
+from torchdec.compression import Compressor
+from torchdec.consensus import Consensus, Penalty, Plan, check_prox, describe_hook
+from torchdec.core import Method, Slot
+from torchdec.network import NetworkLike
+from torchdec.prox import Prox
+from torchdec.training.mixing import Mixer, Pace
+
+
+def _shared(name: str) -> Any:
+    """An attribute that is the wrapped optimizer's, also after that has replaced it."""
+    return property(
+        lambda self: getattr(self.optimizer, name),
+        lambda self, value: setattr(self.optimizer, name, value),
+    )
+
+
+class Decentralized(Method):
+    """Makes a torch optimizer decentralized: its own step on this node's data, then mixing.
+
+    The mixing is that of `DecentralizedSTM` with `lr`, where `β` is the group's `momentum`, or the
+    first of its `betas`. Only parameters travel; moments and other state stay on their node. A
+    scheduler may be given either optimizer. Step, scale, save and load this one.
+
+    bf16 and fp16 parameters are stepped through float32 copies, so their state is float32 too.
+
+    Args:
+        optimizer: Any optimizer whose `step()` needs no closure.
+        network: A `Network`, or a topology to `connect` with.
+        consensus: By default `Gossip()`.
+        penalty: A price on disagreement, in place of consensus.
+        compressor: Makes the messages smaller.
+        prox: A non-smooth term or constraint, on each group's parameters as one vector.
+        overlap: Hide the exchange behind forward and backward.
+        local_steps: Exchange only in every `local_steps`-th step.
+        model: The module, so that its buffers and all its frozen parameters are shared, and its
+            buffers averaged.
+
+    Attributes:
+        optimizer: The wrapped optimizer. The two have the same `param_groups` and `state`.
+
+    Example:
+        >>> model = nn.Linear(2, 1)
+        >>> optimizer = Decentralized(torch.optim.AdamW(model.parameters()), model=model)
+        >>> model(torch.ones(2)).sum().backward()
+        >>> optimizer.step()
+    """
+
+    param_groups = _shared("param_groups")
+    state = _shared("state")
+    defaults = _shared("defaults")
+
+    def __init__(
+        self,
+        optimizer: torch.optim.Optimizer,
+        *,
+        network: NetworkLike = "one-peer",
+        consensus: Consensus | None = None,
+        penalty: Penalty | None = None,
+        compressor: Compressor | None = None,
+        prox: Prox | None = None,
+        overlap: bool = True,
+        local_steps: int = 1,
+        model: nn.Module | None = None,
+    ) -> None:
+        _check_wrappable(optimizer)
+        self._plan = plan = Plan(consensus, penalty, compressor, known_constants=False)
+        self._prox, self._mixer = check_prox(prox), Mixer(plan, overlap, local_steps)
+        self.optimizer: Any = optimizer
+        self._model, self._method_name = model, f"Decentralized({type(optimizer).__name__})"
+        super().__init__(optimizer.param_groups, network=network, compressor=compressor)
+        self._mixer.start(self._space)
+
+    def __repr__(self) -> str:
+        return f"Decentralized({self.optimizer!r})"
+
+    def _make_groups(self, params: Any) -> None:
+        # torch's constructor starts from empty groups and state, which must not be the user's.
+        wrapped, self.optimizer = self.optimizer, SimpleNamespace()
+        super()._make_groups([{"params": group["params"]} for group in params])
+        self.optimizer = wrapped
+
+    def _update_in_place(self) -> None:
+        paces = self._paces()
+        copied = [slot for slot in self._space.layout.slots if slot.copied]
+        with _in_full_precision([slot for slot in copied if _narrow(slot.param)], self.state):
+            self.optimizer.step()
+        for slot in copied:
+            if not _narrow(slot.param):
+                slot.work.copy_(slot.data)
+        self._mixer.step(self.steps, paces)
+
+    def _paces(self) -> list[Pace]:
+        paces = []
+        for group in self.param_groups:
+            lr = _checks.finite("lr", group.get("lr") or 0.0)
+            if "betas" in group:
+                # Adam and its kin average their gradients, where momentum adds them up.
+                beta = float(group["betas"][0] or 0)
+                paces.append(Pace(beta, lr, self._prox))
+            else:
+                beta = float(group.get("momentum") or 0)
+                intake = 1 - group.get("dampening", 0) if beta else 1
+                paces.append(Pace.of_momentum(beta, lr * intake, self._prox))
+        return paces
+
+    def _shared_settings(self) -> dict[str, str]:
+        return self._mixer.settings(self._paces()) | {"their prox": describe_hook(self._prox)}
+
+    def _torch_optimizer(self) -> Any:
+        return self.optimizer if self._joined else super()._torch_optimizer()
+
+
+def _check_wrappable(optimizer: Any) -> None:
+    if isinstance(optimizer, Method):
+        raise ValueError(f"{type(optimizer).__name__} is decentralized already. Use it as it is.")
+    if not isinstance(optimizer, torch.optim.Optimizer):
+        raise ValueError(
+            "Decentralized takes an optimizer, such as torch.optim.AdamW(model.parameters()), "
+            f"but got {optimizer!r:.80}."
+        )
+    try:
+        inspect.signature(type(optimizer).step).bind(optimizer)
+    except TypeError:
+        raise ValueError(
+            f"{type(optimizer).__name__}.step() needs a closure, to search along this node's own "
+            "loss, which mixing would undo. Use an optimizer with a plain step(), such as AdamW."
+        ) from None
+
+
+def _narrow(param: Tensor) -> bool:
+    return param.dtype in (torch.bfloat16, torch.float16)
+
+
+@contextmanager
+def _in_full_precision(slots: list[Slot], state: dict[Tensor, Any]) -> Iterator[None]:
+    """A context in which some parameters are their working copies, with gradients to match."""
+    own = [(slot.param, slot.param.data, slot.param.grad) for slot in slots]
+    for slot, (param, data, grad) in zip(slots, own, strict=True):
+        param.grad = None
+        param.data = slot.work
+        if grad is not None:
+            # Fused kernels pair the entries up in the order of their memory.
+            param.grad = (
+                grad.to(slot.work)
+                if grad.is_sparse
+                else slot.work.new_empty(grad.shape).copy_(grad)
+            )
+        for key, value in state.get(param, {}).items():
+            if isinstance(value, Tensor) and value.dtype == data.dtype:
+                state[param][key] = value.to(slot.work).contiguous()
+    try:
+        yield
+    finally:
+        for param, data, grad in own:
+            param.grad = None
+            param.data = data
+            param.grad = grad

@@ -1,0 +1,161 @@
+"""How the ranks first meet, through torch's process group, and open a transport."""
+
+import atexit
+import json
+import os
+import secrets
+import time
+from datetime import timedelta
+from functools import partial
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from torchdec.topology import GraphSequence
+from torchdec.transport.base import Transport, from_buffer
+from torchdec.transport.gloo import GlooTransport
+from torchdec.transport.handshake import agree
+from torchdec.transport.membership import Membership
+from torchdec.transport.nccl import NcclTransport
+
+# The fixed length in which a rank's description of its network travels.
+_RECORD_BYTES = 512
+
+
+def rank_and_size(group: dist.ProcessGroup | None) -> tuple[int, int]:
+    if group is not None or dist.is_initialized():
+        if dist.get_rank(group) < 0:
+            raise ValueError("this rank is not in the group that it passed to connect().")
+        return dist.get_rank(group), dist.get_world_size(group)
+    rank, size = os.environ.get("RANK"), os.environ.get("WORLD_SIZE")
+    if rank is None and size in (None, "1"):
+        return 0, 1
+    if not (rank and size and rank.isdigit() and size.isdigit() and int(rank) < int(size)):
+        raise ValueError(
+            f"RANK={rank} and WORLD_SIZE={size} do not describe a rank of a job. "
+            "Set both, with 0 ≤ RANK < WORLD_SIZE, or neither to train alone."
+        )
+    return int(rank), int(size)
+
+
+def choose_device(device: torch.device | str | None, backend: str | None) -> torch.device:
+    if device is None:
+        enough = torch.cuda.device_count() >= int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        device = "cuda" if backend == "nccl" or (enough and backend is None) else "cpu"
+    device = torch.device(device)
+    if backend == "nccl" and device.type != "cuda":
+        raise ValueError(f'NCCL needs a CUDA device, but got {device}. Use backend="gloo".')
+    if device.type != "cuda":
+        return device
+    if not torch.cuda.is_available():
+        raise RuntimeError('this process sees no GPU. Use device="cpu" and backend="gloo".')
+    if device.index is None:
+        local_rank = os.environ.get("LOCAL_RANK")
+        index = torch.cuda.current_device() if local_rank is None else int(local_rank)
+        if index >= torch.cuda.device_count():
+            raise ValueError(
+                f"local rank {index} has no GPU of its own: there are {torch.cuda.device_count()}. "
+                "Start one rank for each GPU."
+            )
+        return torch.device("cuda", index)
+    return device
+
+
+def _choose_backend(backend: str | None, device: torch.device, config: str) -> str:
+    """`config` lists the process group's backend for each type of device."""
+    if backend == "nccl" and "cuda:nccl" not in config:
+        raise ValueError(f'the process group ({config}) has no NCCL. Use backend="gloo".')
+    return backend or ("nccl" if device.type == "cuda" and "cuda:nccl" in config else "gloo")
+
+
+def open_transport(
+    group: dist.ProcessGroup | None,
+    graphs: GraphSequence,
+    backend: str | None,
+    device: torch.device,
+    timeout: float,
+    seed: int,
+    tolerant: bool,
+) -> Transport:
+    """Compare the ranks' networks and connect them: the only use of the group's collectives."""
+    backend = "gloo" if tolerant else backend
+    group = _default_group(backend, device, timeout) if group is None else group
+    config = dist.get_backend_config(group)
+    backend = _choose_backend(backend, device, config)
+    on_cpu = "cpu:" in config
+    if not on_cpu and device.type != "cuda":
+        device = choose_device("cuda", None)
+    gather = partial(_all_gather, group, torch.device("cpu") if on_cpu else device, timeout)
+    setup = {"their graph": graphs.description, "their backend": backend, "their seed": str(seed)}
+    setup["on_failure"] = "continue" if tolerant else "raise"
+    # A store can outlive a job, as torchrun's does on a restart, so this job's keys get a name.
+    job = agree(gather, setup, secrets.token_hex(8))[0]
+    if backend == "nccl":
+        # NCCL's first operation on a group needs all ranks; a round involves only some.
+        _all_gather(group, device, timeout, None)
+        return NcclTransport(group, device, timeout)
+    # The public get_group_store() is missing from torch 2.7.
+    store = dist.PrefixStore(
+        f"torchdec/{job}", dist.distributed_c10d._get_process_group_store(group)
+    )
+    rank = group.rank()
+    membership = Membership(rank, graphs) if tolerant else None
+    transport = GlooTransport(store, rank, graphs.possible_neighbours(rank), timeout, membership)
+    # Rank 0 may hold the store, so it must not leave before all edges are made.
+    gather(None)
+    return transport
+
+
+def _default_group(backend: str | None, device: torch.device, timeout: float) -> dist.ProcessGroup:
+    """The default process group, which is made if it is missing."""
+    if not dist.is_initialized():
+        nccl = device.type == "cuda" and backend != "gloo" and dist.is_nccl_available()
+        # NCCL's watchdog aborts the process, so it must come after the error that names the peer.
+        limit = timedelta(seconds=3 * timeout if nccl else timeout)
+        shared = os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"
+        options = _fresh_store(limit) if shared else {}
+        dist.init_process_group("cpu:gloo,cuda:nccl" if nccl else "gloo", timeout=limit, **options)
+        atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+    return dist.distributed_c10d._get_default_group()
+
+
+def _fresh_store(limit: timedelta) -> dict[str, Any]:
+    """A part of torchrun's store that no earlier attempt has used.
+
+    After a restart the store still has the dead ranks' addresses, and the agents' counts of
+    restarts need not agree. So each rank asks rank 0 for a new prefix, under a key of its own.
+    """
+    store, rank, size = next(dist.rendezvous("env://", timeout=limit))
+    store.set_timeout(limit)
+    name = secrets.token_hex(8)
+    if rank > 0:
+        store.set(f"torchdec/asks/{rank}", name)
+        name = store.get(f"torchdec/answer/{name}").decode()
+        store.set(f"torchdec/{name}/{rank}", "here")
+    deadline = time.monotonic() + limit.total_seconds()
+    for other in range(1, size) if rank == 0 else ():
+        while not store.check([f"torchdec/{name}/{other}"]):
+            if time.monotonic() > deadline:
+                raise RuntimeError(f"rank {other} did not call connect() within {limit.seconds} s.")
+            if store.check([f"torchdec/asks/{other}"]):
+                store.set(f"torchdec/answer/{store.get(f'torchdec/asks/{other}').decode()}", name)
+            time.sleep(0.002)
+    return {"store": dist.PrefixStore(f"torchdec/{name}", store), "rank": rank, "world_size": size}
+
+
+def _all_gather(
+    group: dist.ProcessGroup, device: torch.device, timeout: float, value: Any
+) -> dict[int, Any]:
+    """Each rank's short JSON value."""
+    ours = from_buffer(json.dumps(value).encode().ljust(_RECORD_BYTES)).to(device)
+    records = [torch.empty_like(ours) for _ in range(group.size())]
+    try:
+        work = dist.all_gather(records, ours, group=group, async_op=True)
+        work.wait(timedelta(seconds=timeout))
+    except RuntimeError as error:
+        causes = f"one did not call it within {timeout:g} s, or failed and says why in its output"
+        if device.type == "cuda":
+            causes += ", or two share a GPU; call connect() first, then model.to(network.device)"
+        raise RuntimeError(f"the ranks could not meet in connect(): {causes}.") from error
+    return {rank: json.loads(bytes(other.tolist())) for rank, other in enumerate(records)}

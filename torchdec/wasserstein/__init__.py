@@ -1,5 +1,0 @@
-"""Entropy-regularised Wasserstein barycenters."""
-
-from torchdec.wasserstein.solver import barycenter
-
-__all__ = ["barycenter"]
