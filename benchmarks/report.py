@@ -1,21 +1,16 @@
 """Printing and plotting a benchmark's results."""
 
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+# The benchmarks make and save figures as the recipes do.
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "recipes"))
+from common.plots import save as save
+from common.plots import subplots as subplots
+
 OURS, PEER, NEUTRAL = "#1f77b4", "#d9822b", "#888888"
-
-
-def subplots(columns: int, width: float, height: float, **options: Any) -> tuple[Any, Any]:
-    # Imported here, so that the ranks of a benchmark do not load it.
-    from matplotlib.figure import Figure
-
-    figure = Figure((width, height), dpi=110, layout="constrained")
-    axes = figure.subplots(1, columns, squeeze=False, **options)[0]
-    for axis in axes:
-        axis.spines[["top", "right"]].set_visible(False)
-    return figure, axes
 
 
 def bars(axis: Any, values: dict[str, float]) -> None:
@@ -27,12 +22,6 @@ def bars(axis: Any, values: dict[str, float]) -> None:
     axis.bar_label(axis.barh(list(values), list(values.values()), color=colours), fmt=" %.0f")
     axis.set_ylim(len(values) - 0.4, -0.6)
     axis.margins(x=0.15)
-
-
-def save(figure: Any, path: Path) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path)
-    print(f"saved {path}")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 import torch
-from matplotlib.figure import Figure
+from common import plots
 
 import torchdec
 
@@ -45,8 +45,7 @@ def main() -> None:
     x = torch.randn(args.nodes, ROWS, FEATURES, dtype=torch.float64)
     y = torch.randn(args.nodes, ROWS, 1, dtype=torch.float64)
 
-    figure = Figure((9, 3.5), layout="constrained")
-    by_rounds, by_bytes = figure.subplots(1, 2, sharey=True)
+    figure, (by_rounds, by_bytes) = plots.subplots(2, sharey=True)
     for name in args.topologies:
         rounds, sent, errors = zip(*solve(name, x, y, args.steps), strict=True)
         print(f"{name}: error {errors[-1]:.1e}, {rounds[-1]} rounds, {sent[-1]:,.0f} bytes a node")
@@ -55,9 +54,7 @@ def main() -> None:
     by_rounds.set(xlabel="rounds", ylabel="worst node's relative error")
     by_bytes.set(xlabel="kB sent by a node, on average")
     by_rounds.legend()
-    args.out.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.out)
-    print(f"saved {args.out}")
+    plots.save(figure, args.out, "compare_topologies")
 
 
 if __name__ == "__main__":

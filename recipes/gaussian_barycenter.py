@@ -24,7 +24,7 @@ def main() -> None:
     kernel = (-cost / REG).exp()
     truth = transport.centralized(histograms, lambda x: x @ kernel, steps=2000)
 
-    figure, (picture, *panels) = plots.row(3)
+    figure, (picture, *panels) = plots.subplots(3)
     wires = {"PPS, M = 1": torchdec.PPS(samples=1, simplex=True), "unquantized": None}
     for colour, topology in enumerate(args.topologies):
         for name, wire in wires.items():
@@ -41,7 +41,7 @@ def main() -> None:
     picture.set(ylim=(0, None), ylabel="mass")
     picture.legend(fontsize=8)
     panels[0].legend(fontsize=8)
-    plots.save(figure, args.out / "plot.png")
+    plots.save(figure, args.out / "plot.png", args.recipe)
 
 
 if __name__ == "__main__":

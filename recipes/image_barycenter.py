@@ -70,7 +70,7 @@ def main() -> None:
         axes[name].imshow(picture, cmap="gray_r")
         axes[name].set(title=title, xticks=[], yticks=[])
     axes["rounds"].legend()
-    plots.save(figure, args.out / "plot.png")
+    plots.save(figure, args.out / "plot.png", args.recipe)
 
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ def main() -> None:
     )
     runs = {"unquantized": (None, None), "PPS, M = 1": (1, None), "PPS, M = 20": (20, None)}
     runs[f"PPS, M from 1 to {growing.samples[-1]}"] = 1, growing
-    figure, panels = plots.row(2)
+    figure, panels = plots.subplots(2)
     for name, (samples, schedule) in runs.items():
         network = torchdec.simulate(args.topology, NODES)
         multipliers, curve = torch.zeros(NODES, DIMENSION, requires_grad=True), plots.Curve(network)
@@ -70,7 +70,7 @@ def main() -> None:
             curve.add((optimizer.primal()[0] - truth).abs().sum(dim=1).max())
         curve.draw(panels, name, "worst node's L1 error")
     panels[0].legend()
-    plots.save(figure, args.out / "plot.png")
+    plots.save(figure, args.out / "plot.png", args.recipe)
 
 
 if __name__ == "__main__":

@@ -79,7 +79,7 @@ def main() -> None:
     parser.add_argument("--eps", type=float, nargs="+", default=[0.32, 0.16, 0.08, 0.04, 0.02])
     args = parser.parse_args()
     topology = torchdec.Topology("path", args.nodes)
-    figure, axes = plots.row(3)
+    figure, axes = plots.subplots(3)
     smooth(axes[0], topology, args.rounds, mu=0.0)
     smooth(axes[1], topology, args.rounds, mu=4e-4)
     nonsmooth(axes[2], topology, args.eps)
@@ -87,7 +87,7 @@ def main() -> None:
         axis.set(xlabel="rounds")
         axis.legend(fontsize=8)
     axes[0].set(ylabel="best node's error")
-    plots.save(figure, args.out / "plot.png")
+    plots.save(figure, args.out / "plot.png", args.recipe)
 
 
 if __name__ == "__main__":

@@ -111,7 +111,7 @@ def main() -> None:
         }
         longest = max(run[-1][1] for run in runs.values())
         runs["subgradient descent"] = list(descent(problem, args.topology, longest))
-        figure, axes = plots.row(2)
+        figure, axes = plots.subplots(2)
         for name, run in runs.items():
             rounds, gradients, errors = zip(*run, strict=True)
             for axis, work in zip(axes, (rounds, gradients), strict=True):
@@ -121,7 +121,7 @@ def main() -> None:
         axes[1].set(xlabel="subgradients on a node")
         axes[0].legend()
         figure.suptitle(title.replace("svm", "linear SVM").replace("_", " absolute "))
-        plots.save(figure, args.out / f"{title}.png")
+        plots.save(figure, args.out / f"{title}.png", args.recipe)
 
 
 if __name__ == "__main__":

@@ -42,7 +42,7 @@ def main() -> None:
         truth.data -= 0.1 * torch.autograd.grad(game(truth, reply) / NODES, truth)[0]
     truth = truth.detach()
 
-    figure, (picture, *panels) = plots.row(3)
+    figure, (picture, *panels) = plots.subplots(3)
     for name, consensus in {"Gossip(1)": torchdec.Gossip(), "Exact": torchdec.Exact()}.items():
         network = torchdec.simulate(args.topology, NODES)
         w = torch.zeros(NODES, 2, dtype=torch.float64, requires_grad=True)
@@ -68,7 +68,7 @@ def main() -> None:
         print(f"{name}: largest squared error {2 * losses(fit[None]).max():.2f}")
     picture.legend(fontsize=8)
     panels[0].legend()
-    plots.save(figure, args.out / "plot.png")
+    plots.save(figure, args.out / "plot.png", args.recipe)
 
 
 if __name__ == "__main__":

@@ -2,13 +2,18 @@
 
 import json
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 import ranks
 import torch
+from common.outputs import Outputs
 from sklearn.datasets import load_wine
 from sklearn.linear_model import LogisticRegression
+
+import torchdec
 
 
 def recipe(name, out, *arguments):
@@ -113,3 +118,169 @@ def test_the_lower_bounds_recipe(tmp_path, capsys):
     ratios = [float(r) for r in re.findall(r"never below (\S+)", capsys.readouterr().out)]
     assert len(ratios) == 8
     assert min(ratios) >= 1
+
+
+def tiny(out, *arguments):
+    recipe("logistic_regression", out, "--steps", 2, "--nodes", 3, *arguments)
+
+
+def contents(folder):
+    """The bytes of each file outside the ledger."""
+    files = (p for p in folder.rglob("*") if p.is_file() and ".torchdec" not in p.parts)
+    return {path: path.read_bytes() for path in files}
+
+
+def events(folder):
+    """The files that TensorBoard would read."""
+    return set(folder.rglob("*tfevents*"))
+
+
+def users_files(out):
+    """Files under all the names that a training recipe wants, and the user's own logs."""
+    torchdec.Monitor(torchdec.DecentralizedSTM(torch.nn.Linear(1, 1), lr=0.1), out / "tensorboard")
+    for name in ("model.pt", "summary.json", "plot.png", "tensorboard/events.out.tfevents.1.host"):
+        (out / name).write_text("mine")
+    return contents(out)
+
+
+def test_a_rerun_replaces_its_own_files_and_no_others(tmp_path, capsys):
+    mine = users_files(tmp_path)
+    tiny(tmp_path)
+    first = events(tmp_path) - mine.keys()
+    tiny(tmp_path, "--nodes", 2)
+    assert mine.items() <= contents(tmp_path).items()
+    assert (len(first), len(events(tmp_path) - mine.keys())) == (4, 3)
+    assert not first & events(tmp_path)
+    new = {path.name for path in tmp_path.iterdir() if path not in mine}
+    assert new == {".torchdec", "tensorboard", "model-1.pt", "summary-1.json", "plot-1.png"}
+    assert json.loads((tmp_path / "summary-1.json").read_text())["nodes"] == 2
+    assert "plot-1.png\nbeside it are model-1.pt and summary-1.json" in capsys.readouterr().out
+
+
+def test_ranks_replace_their_own_files_and_no_others(tmp_path):
+    mine = users_files(tmp_path)
+    tiny(tmp_path)
+    first = events(tmp_path) - mine.keys()
+    for _ in range(2):
+        ranks.run(2, on_a_rank, tmp_path, "--steps", 2)
+        new = events(tmp_path) - mine.keys()
+        assert sorted(path.parent.name for path in new) == ["node-0", "node-0", "node-1"]
+        assert not first & new
+        first = new
+    assert mine.items() <= contents(tmp_path).items()
+    assert json.loads((tmp_path / "summary-1.json").read_text())["nodes"] == 2
+
+
+def test_a_mistyped_rerun_loses_nothing(tmp_path):
+    tiny(tmp_path)
+    before = contents(tmp_path)
+    for mistake in (
+        "--data nowhere.csv",
+        "--compressor topk --fraction 2",
+        "--topology one-peer --nodes 4 --method penalty",
+    ):
+        with pytest.raises(SystemExit, match=r"^error"):
+            tiny(tmp_path, *mistake.split())
+        assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("steps", [1, 2])
+def test_an_interrupted_runs_logs_go_but_not_those_begun_meanwhile(steps, tmp_path, monkeypatch):
+    step, mine = (
+        torchdec.DecentralizedSTM.step,
+        tmp_path / "tensorboard/node-1/events.out.tfevents.1",
+    )
+
+    def interrupted(optimizer):
+        mine.parent.mkdir(exist_ok=True)
+        mine.write_text("mine")
+        step(optimizer)
+        if optimizer.steps == steps:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(torchdec.DecentralizedSTM, "step", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            tiny(tmp_path)
+    first = events(tmp_path)
+    tiny(tmp_path)
+    assert len(first) == {1: 2, 2: 4}[steps]
+    assert first & events(tmp_path) == {mine}
+
+
+def test_logs_that_were_moved_and_linked_back_stay(tmp_path):
+    tiny(out := tmp_path / "out")
+    (out / "tensorboard").rename(tmp_path / "kept")
+    (out / "tensorboard").symlink_to(tmp_path / "kept")
+    kept = contents(tmp_path / "kept")
+    tiny(out)
+    assert contents(tmp_path / "kept") == kept
+    assert len(events(out / "tensorboard-1")) == 4
+
+
+@pytest.mark.parametrize("arguments", ["compare_topologies --nodes 4", "robust_regression"])
+def test_a_plot_leaves_the_users_picture(arguments, tmp_path, capsys):
+    name, *options = arguments.split()
+    (mine := tmp_path / "plot.png").write_text("mine")
+    for steps in (2, 3):
+        recipe(name, mine if options else tmp_path, "--steps", steps, *options)
+    assert mine.read_text() == "mine"
+    assert contents(tmp_path).keys() == {mine, tmp_path / "plot-1.png"}
+    assert f"saved {tmp_path / 'plot-1.png'}" in capsys.readouterr().out
+
+
+def write(folder, text, name="a.txt", recipe="one"):
+    return Outputs(folder, recipe).write(name, lambda path: path.write_text(text)).name
+
+
+def test_an_edited_output_a_link_a_folder_and_another_recipes_file_stay(tmp_path):
+    assert write(tmp_path, "first") == write(tmp_path, "second") == "a.txt"
+    (tmp_path / "a.txt").write_text("edited")
+    (tmp_path / "a-1.txt").symlink_to(tmp_path / "nowhere")
+    (tmp_path / "a-2.txt").mkdir()
+    assert write(tmp_path, "other", recipe="two") == "a-3.txt"
+    assert write(tmp_path, "asked for", "a-4.txt") == "a-4.txt"
+    before = contents(tmp_path)
+    assert write(tmp_path, "third") == write(tmp_path, "fourth") == "a-5.txt"
+    assert contents(tmp_path) == before | {tmp_path / "a-5.txt": b"fourth"}
+    (tmp_path / "a.txt").unlink()
+    assert write(tmp_path, "fifth") == "a.txt"
+    assert contents(tmp_path) == before | {tmp_path / "a.txt": b"fifth"}
+
+
+@pytest.mark.parametrize("link", [False, True])
+def test_a_file_or_link_in_the_ledgers_place_stays(link, tmp_path):
+    write(tmp_path, "first")
+    (ledger := tmp_path / ".torchdec").rename(tmp_path / "moved")
+    if link:
+        ledger.symlink_to(tmp_path / "moved")
+    else:
+        ledger.write_text("mine")
+    before = contents(tmp_path)
+    assert write(tmp_path, "second") == "a-1.txt"
+    assert contents(tmp_path) == before | {tmp_path / "a-1.txt": b"second"}
+
+
+def test_a_failed_write_keeps_the_last_result(tmp_path):
+    def fail(path):
+        path.write_text("half")
+        raise OSError("disk full")
+
+    write(tmp_path, "first")
+    with pytest.raises(OSError, match="disk full"):
+        Outputs(tmp_path, "one").write("a.txt", fail)
+    assert contents(tmp_path) == {tmp_path / "a.txt": b"first"}
+    assert write(tmp_path, "second") == "a.txt"
+
+
+def test_a_benchmark_loads_matplotlib_late_and_overwrites_its_plot(tmp_path):
+    (tmp_path / "x.png").write_text("old")
+    code = f"""
+import pathlib, sys
+sys.path.insert(0, {str(ranks.ROOT / "benchmarks")!r})
+import report
+assert "matplotlib" not in sys.modules
+report.save(report.subplots(2, 4, 2, sharey=True)[0], pathlib.Path("x.png"))
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    assert [path.read_bytes()[:4] for path in tmp_path.iterdir()] == [b"\x89PNG"]

@@ -6,6 +6,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from tqdm import tqdm
 import torchdec
 from common import plots, report
 from common.data import Data, load
+from common.outputs import Outputs
 from common.shards import SPLITS, Shards, divide
 
 COMPRESSORS: dict[str, Callable[[float], Any]] = {
@@ -94,17 +96,16 @@ def main(
         args.out.mkdir(parents=True, exist_ok=True)
         data = load(args.data, args.test_data, args.label, args.holdout)
         with _network(args, len(data.y)) as network:
-            # An earlier run's curves would mix with this one's.
-            for old in (
-                args.out.glob("tensorboard/**/events.out.tfevents.*") if 0 in network.nodes else ()
-            ):
-                old.unlink()
             torch.manual_seed(args.seed)
             model = make_model(args, data).to(network.device)
             shards = divide(data.y, network.size, args.split, args.alpha, args.seed)
             method = choose(args, model, data, shards)
+            _check_options(args, model, method, network)
             if 0 in network.nodes:
                 report.announce(args, data, network, method.facts)
+            # An earlier run's curves would mix with this one's. Every rank removes them, in case
+            # it has its own disk. None logs before all are done: making an optimizer is a barrier.
+            Outputs(args.out, args.recipe).remove_logs(speak=0 in network.nodes)
             ours = _train(args, copy.deepcopy(model), data, shards, method, network)
         if 0 in network.nodes:
             joined = [None if size is None else size * network.size for size in method.batches]
@@ -123,6 +124,14 @@ def _network(args: argparse.Namespace, examples: int) -> torchdec.Network:
         return network
     nodes = args.nodes or (None if Path(args.topology).is_file() else min(8, examples))
     return torchdec.simulate(args.topology, nodes, seed=args.seed)
+
+
+def _check_options(
+    args: argparse.Namespace, plain: nn.Module, method: Method, network: torchdec.Network
+) -> None:
+    """Make an optimizer and drop it, since only that finds options which do not go together."""
+    compressor = COMPRESSORS[args.compressor](args.fraction)
+    method.make(network.replicate(copy.deepcopy(plain)), network=network, compressor=compressor)
 
 
 def _train(
@@ -145,8 +154,12 @@ def _train(
     )
     rated = "lr" in optimizer.defaults
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps) if rated else None
-    logs = args.out / "tensorboard" / ("centralized" if central else "")
-    monitor, history, start = torchdec.Monitor(optimizer, logs), [], time.perf_counter()
+    outputs = Outputs(args.out, args.recipe)
+    logs = outputs.log_folder() / ("centralized" if central else "")
+    # A Monitor starts the first node's file at once, and the others' with the first step.
+    with outputs.claiming(logs, network.nodes[:1]):
+        monitor = torchdec.Monitor(optimizer, logs)
+    history, start = [], time.perf_counter()
     name, sent = "centralized" if central else "decentralized", 0
     for size in (bar := tqdm(method.batches, name, disable=0 not in network.nodes)):
         x, y, weights = own.batch(size)
@@ -167,8 +180,10 @@ def _train(
                 scores = _evaluate(plain, data, device)
                 history.append(scores | {"step": optimizer.steps, "bytes_per_node": sent})
                 bar.set_postfix(scores, refresh=False)
-        monitor.log(loss, size or own.sizes, **{f"averaged/{k}": v for k, v in scores.items()})
+        with outputs.claiming(logs, network.nodes[1:]) if optimizer.steps == 1 else nullcontext():
+            monitor.log(loss, size or own.sizes, **{f"averaged/{k}": v for k, v in scores.items()})
     monitor.flush()
+    outputs.seal_logs()
     return report.Result(plain, history, time.perf_counter() - start)
 
 

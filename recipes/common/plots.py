@@ -1,34 +1,50 @@
-"""Figures, and where they are saved."""
+"""Figures, and where they are saved. The benchmarks use these too."""
 
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from matplotlib.figure import Figure
+from common.outputs import Outputs
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def parser(doc: str, name: str) -> argparse.ArgumentParser:
-    """A recipe's arguments, beginning with `--out`."""
+    """A recipe's arguments, beginning with `--out`. Its name becomes `args.recipe`."""
     formatter = argparse.ArgumentDefaultsHelpFormatter
     arguments = argparse.ArgumentParser(description=doc.splitlines()[0], formatter_class=formatter)
     arguments.add_argument(
         "--out", type=Path, default=Path("runs", name), help="the results' folder"
     )
+    arguments.set_defaults(recipe=name)
     return arguments
 
 
-def row(panels: int) -> tuple[Figure, Any]:
-    figure = Figure((4.2 * panels, 3.7), dpi=110, layout="constrained")
-    axes = figure.subplots(1, panels, squeeze=False)[0]
+def subplots(
+    columns: int, width: float | None = None, height: float = 3.7, **options: Any
+) -> tuple["Figure", Any]:
+    """A figure, sized in inches, and its row of panels."""
+    # Imported here, so that the ranks of a benchmark do not load it.
+    from matplotlib.figure import Figure
+
+    figure = Figure((width or 4.2 * columns, height), dpi=110, layout="constrained")
+    axes = figure.subplots(1, columns, squeeze=False, **options)[0]
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
     return figure, axes
 
 
-def save(figure: Figure, path: Path) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path)
+def save(figure: "Figure", path: Path, recipe: str | None = None) -> None:
+    """With a recipe's name, replace only that recipe's own plot. Without, overwrite `path`."""
+    if recipe is None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path)
+    else:
+        # Matplotlib would add the ending itself, and so write to another name.
+        name = path.name if path.suffix else f"{path.name}.png"
+        path = Outputs(path.parent, recipe).write(name, figure.savefig)
     print(f"saved {path}")
 
 

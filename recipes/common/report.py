@@ -10,6 +10,7 @@ from torch import nn
 import torchdec
 from common import plots
 from common.data import Data
+from common.outputs import Outputs
 
 
 class Result(NamedTuple):
@@ -59,14 +60,16 @@ def finish(
         "bytes_per_node": round(ours.history[-1]["bytes_per_node"]),
         "seconds": round(ours.seconds, 2),
     }
-    (args.out / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+    outputs, text = Outputs(args.out, args.recipe), json.dumps(summary, indent=2) + "\n"
+    summary_path = outputs.write("summary.json", lambda path: path.write_text(text, "utf-8"))
     saved = {
+        "model": ours.model.cpu().state_dict(),
         "mean": data.mean,
         "scale": data.scale,
         "classes": data.classes,
         "columns": data.columns,
     }
-    torch.save({"model": ours.model.cpu().state_dict(), **saved}, args.out / "model.pt")
+    model_path = outputs.write("model.pt", lambda path: torch.save(saved, path))
     for name, result in (("decentralized", ours), ("centralized", central)):
         parts = (
             f"{k.replace('_', ' ')} {v:{'.1%' if 'accuracy' in k else '.4f'}}"
@@ -74,12 +77,15 @@ def finish(
         )
         print(f"{name + ':':<15}{', '.join(parts)}")
     _plot(args, ours, central)
-    print(f"beside it are model.pt and summary.json; for more: tensorboard --logdir {args.out}")
+    print(
+        f"beside it are {model_path.name} and {summary_path.name}; "
+        f"for more: tensorboard --logdir {outputs.log_folder()}"
+    )
 
 
 def _plot(args: argparse.Namespace, ours: Result, central: Result) -> None:
     part = "test" if "test_accuracy" in ours.history[0] else "train"
-    figure, (by_loss, by_accuracy, by_bytes) = plots.row(3)
+    figure, (by_loss, by_accuracy, by_bytes) = plots.subplots(3)
     for name, result, style in (("averaged model", ours, "C0-"), ("centralized", central, "k--")):
         curve = {key: [point[key] for point in result.history] for key in result.history[0]}
         accuracy = [100 * value for value in curve[f"{part}_accuracy"]]
@@ -91,4 +97,4 @@ def _plot(args: argparse.Namespace, ours: Result, central: Result) -> None:
     by_accuracy.set(xlabel="step", ylabel=f"{part} accuracy, %")
     by_bytes.set(xlabel="MB sent by a node", ylim=by_accuracy.get_ylim())
     by_loss.legend()
-    plots.save(figure, args.out / "plot.png")
+    plots.save(figure, args.out / "plot.png", args.recipe)
