@@ -36,6 +36,7 @@ def wine(folder, classes=3):
     return folder / "wine.csv", x, y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("classes", "split"), [(2, "sorted"), (3, "dirichlet")])
 def test_logistic_regression_saves_scikit_learns_model(classes, split, tmp_path):
     path, x, y = wine(tmp_path, classes)
@@ -53,6 +54,7 @@ def on_a_rank(rank, out, *arguments):
     recipe("logistic_regression", out, *arguments)
 
 
+@pytest.mark.processes
 def test_the_same_script_runs_on_ranks_with_a_network_file(tmp_path):
     (tmp_path / "net.csv").write_text("from,to\n1,2\n2,3\n")
     options = ["--data", wine(tmp_path)[0], "--topology", tmp_path / "net.csv", "--steps", 60]
@@ -65,6 +67,7 @@ def test_the_same_script_runs_on_ranks_with_a_network_file(tmp_path):
     assert real["test_accuracy"] > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -94,6 +97,7 @@ def test_a_mistake_gives_a_message_and_no_traceback(arguments, message, tmp_path
         recipe("logistic_regression", tmp_path, *arguments.split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "limits"),
     [
@@ -113,6 +117,7 @@ def test_a_recipe_reaches_its_answer_and_plots(arguments, limits, tmp_path, caps
     assert next(tmp_path.glob("*.png")).read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_lower_bounds_recipe(tmp_path, capsys):
     recipe("lower_bounds", tmp_path, "--rounds", 60, "--eps", 0.3, 0.15)
     ratios = [float(r) for r in re.findall(r"never below (\S+)", capsys.readouterr().out)]
@@ -157,6 +162,7 @@ def test_a_rerun_replaces_its_own_files_and_no_others(tmp_path, capsys):
     assert "plot-1.png\nbeside it are model-1.pt and summary-1.json" in capsys.readouterr().out
 
 
+@pytest.mark.processes
 def test_ranks_replace_their_own_files_and_no_others(tmp_path):
     mine = users_files(tmp_path)
     tiny(tmp_path)
@@ -218,6 +224,7 @@ def test_logs_that_were_moved_and_linked_back_stay(tmp_path):
     assert len(events(out / "tensorboard-1")) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", ["compare_topologies --nodes 4", "robust_regression"])
 def test_a_plot_leaves_the_users_picture(arguments, tmp_path, capsys):
     name, *options = arguments.split()
@@ -273,6 +280,7 @@ def test_a_failed_write_keeps_the_last_result(tmp_path):
     assert write(tmp_path, "second") == "a.txt"
 
 
+@pytest.mark.processes
 def test_a_benchmark_loads_matplotlib_late_and_overwrites_its_plot(tmp_path):
     (tmp_path / "x.png").write_text("old")
     code = f"""
