@@ -74,7 +74,7 @@ class Checkpoints:
             if not (hasattr(part, "load_state_dict") or isinstance(part, torch.Generator)):
                 raise ValueError(f"{name} has no state_dict() and load_state_dict() to save it by.")
         self._folder, self._keep = Path(folder), _checks.whole("keep", keep, minimum=2)
-        self._optimizer, self._network, self._links = optimizer, optimizer.network, space.comm.links
+        self._optimizer, self._network, self._space = optimizer, optimizer.network, space
         # The optimizer comes first: if it refuses a checkpoint, nothing else has changed.
         self._parts = {"optimizer": optimizer} | parts
         # The newest steps known to be on every rank, lost ones included. Ranks may differ by one
@@ -89,6 +89,7 @@ class Checkpoints:
                 f"{self._folder} has step {later[-1]} of another run, and this one is at step "
                 f"{step}. Call restore() before training, or use another folder."
             )
+        self._space.check_finite()
         parts = {name: self._state(part) for name, part in self._parts.items()}
         random_state = _random_state(self._network.device)
         _write(self._path(step), {"format": FORMAT, "parts": parts, "random": random_state})
@@ -121,7 +122,7 @@ class Checkpoints:
         return 0
 
     def _gather(self, value: Any) -> dict[int, Any]:
-        return self._links.gather(value, Purpose.SAVE)
+        return self._space.comm.links.gather(value, Purpose.SAVE)
 
     def _path(self, step: int) -> Path:
         return self._folder / f"step{step}-rank{self._network.nodes[0]}-of-{self._network.size}.pt"

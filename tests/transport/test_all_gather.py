@@ -19,7 +19,7 @@ class Wires:
         self.rank, self.queues, self.lifetimes = rank, queues, lifetimes
         self.lost, self.counts = set(), defaultdict(int)
 
-    def post(self, receives, sends, tag):
+    def post_control(self, receives, sends, tag):
         for peer, data in sends:
             self.counts[peer] += 1
             works = self.counts[peer] <= self.lifetimes[self.rank, peer]

@@ -1,86 +1,31 @@
 """The NCCL path, on a stand-in that enforces NCCL's rules, and on GPUs where there are some."""
 
-from concurrent.futures import ThreadPoolExecutor
+import os
+import signal
+import sys
+import time
 from datetime import timedelta
 
+import gpu
 import pytest
 import ranks
 import torch
 import torch.distributed as dist
 from mixing_cases import assert_matches_simulator, cases_on_a_rank, two_optimizers
+from nccl import Nccl, pretend_nccl
 from problems import small_net
 
 import torchdec
 from torchdec.transport import rendezvous
 
 
-class StrictNccl:
-    """Stands in for `batch_isend_irecv`, with gloo underneath.
-
-    As on a CUDA stream, a rank's batches run one after another, and a send ends only once its
-    receive is running. So ranks that post in different orders deadlock, and time out.
-    """
-
-    def __init__(self):
-        self.stream = ThreadPoolExecutor(1)
-        self.used_by_all = False
-        self.batches = 0
-        self._all_gather = dist.all_gather
-
-    def all_gather(self, *args, **kwargs):
-        self.used_by_all = True
-        return self._all_gather(*args, **kwargs)
-
-    def batch_isend_irecv(self, batch):
-        assert self.used_by_all, "the first use of a group needs all ranks"
-        assert batch, "an empty batch"
-        for op in batch:
-            assert op.tag == 0, "NCCL has no tags"
-            assert op.tensor.dtype == torch.uint8, "NCCL lacks some dtypes"
-            assert op.tensor.is_contiguous()
-            assert op.peer != dist.get_rank()
-        self.batches += 1
-        snapshots = [op.tensor.clone() for op in batch]
-        return [Coalesced(self.stream.submit(self._run, batch, snapshots))]
-
-    def _run(self, batch, snapshots):
-        sizes = [torch.tensor([op.tensor.numel()]) for op in batch]
-        self._transfer(batch, sizes)
-        for op, size, snapshot in zip(batch, sizes, snapshots, strict=True):
-            assert size == op.tensor.numel(), "a send and its receive differ in length"
-            assert torch.equal(op.tensor, snapshot), "a buffer changed while in flight"
-        self._transfer(batch, [op.tensor for op in batch])
-
-    def _transfer(self, batch, tensors):
-        works = [op.op(t, op.peer, op.group) for op, t in zip(batch, tensors, strict=True)]
-        for work in works:
-            work.wait(timedelta(seconds=5))
-
-
-class Coalesced:
-    def __init__(self, future):
-        self.future = future
-
-    def wait(self, timeout):
-        future, self.future = self.future, None
-        assert future, "a Work was waited on twice"
-        future.result(timeout.total_seconds())
-
-
-def pretend_nccl():
-    """Make `connect` take the NCCL path, with tensors that stay on the CPU."""
-    nccl = StrictNccl()
-    dist.init_process_group("gloo")
-    dist.batch_isend_irecv, dist.all_gather = nccl.batch_isend_irecv, nccl.all_gather
-    rendezvous._choose_backend = lambda *_: "nccl"
-    return nccl
-
-
 def cases_on_nccl(rank, size):
-    nccl = pretend_nccl()
-    results = cases_on_a_rank(rank, size)
-    two_optimizers(torchdec.connect, shared=True)
-    assert nccl.batches > 500
+    """The model stays on the CPU, where autograd works, and its messages pass through the GPU."""
+    with pretend_nccl():
+        os.environ["LOCAL_RANK"] = "0"
+        results = cases_on_a_rank(rank, size)
+        two_optimizers(torchdec.connect, shared=True)
+    assert gpu.counts["batches"] > 500
     return results
 
 
@@ -90,20 +35,101 @@ def test_the_nccl_path_obeys_the_rules(size, monkeypatch):
     assert_matches_simulator(ranks.run(size, cases_on_nccl, size), monkeypatch)
 
 
-def sends_then_receives(rank):
-    nccl = pretend_nccl()
-    torchdec.connect("ring")
-    data = torch.zeros(1, dtype=torch.uint8)
-    send, _ = (
-        nccl.batch_isend_irecv([dist.P2POp(op, data, 1 - rank)]) for op in (dist.isend, dist.irecv)
-    )
-    send[0].wait(timedelta(seconds=20))
+def stepper(network, width=8):
+    param = torch.zeros(width, device=gpu.GPU, requires_grad=True)
+    param.grad = torch.ones_like(param)
+    return torchdec.DecentralizedSTM([param], lr=0.1, network=network)
+
+
+def never_connects(rank):
+    if rank == 1:
+        Nccl.eager_connect_single_device = lambda *_: time.sleep(60)
+    with pretend_nccl():
+        torchdec.connect(device=gpu.GPU, timeout=2)
 
 
 @pytest.mark.processes
-def test_the_stand_in_deadlocks_on_a_split_batch_as_nccl_does():
-    for failure in ranks.outcomes(2, sends_then_receives):
-        assert failure.kind is RuntimeError
+def test_nccl_connects_within_our_timeout():
+    for failure in ranks.outcomes(2, never_connects, timeout=30):
+        assert "NCCL_SOCKET_IFNAME" in failure.message
+
+
+def loses_a_rank(rank, fault):
+    with pretend_nccl():
+        optimizer = stepper(torchdec.connect("path", device=gpu.GPU, timeout=2))
+        try:
+            for step in range(1000):
+                if (rank, step) == (3, 5):
+                    os.kill(os.getpid(), fault)
+                optimizer.step()
+        except RuntimeError as error:
+            optimizer.network.close()
+            return str(error), Nccl.instances[0].aborted
+
+
+@pytest.mark.processes
+@pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
+def test_the_error_names_the_lost_rank_and_not_those_that_wait(fault):
+    for error, aborted in ranks.run(4, loses_a_rank, fault, doomed=[3], timeout=40)[:3]:
+        assert error.startswith("rank 3 ")
+        assert aborted
+
+
+def out_of_step(rank):
+    with pretend_nccl():
+        network = torchdec.connect(device=gpu.GPU, timeout=5)
+        optimizers = [stepper(network, 8), stepper(network, 20)]
+        try:
+            for index in [0, 0, 0, rank, rank, rank]:
+                optimizers[index].step()
+        except RuntimeError as error:
+            return str(error), Nccl.instances[0].unequal
+
+
+@pytest.mark.processes
+def test_ranks_out_of_step_never_pair_unequal_lengths():
+    for error, unequal in ranks.run(2, out_of_step):
+        assert "of optimizer 0" in error
+        assert "of optimizer 1" in error
+        assert not unequal
+
+
+def in_the_users_group(rank):
+    os.environ["TORCH_DISTRIBUTED_DEBUG"] = "DETAIL"
+    dist.set_debug_level_from_env()
+    with pretend_nccl(timeout=timedelta(seconds=10)):
+        store = dist.distributed_c10d._get_default_store()
+        while isinstance(store, dist.PrefixStore):
+            store = store.underlying_store
+        store.set("exception_dump", "1")
+        dist.barrier()
+        dist.batch_isend_irecv = dist.isend = dist.irecv = None
+        optimizer = stepper(torchdec.connect(device=gpu.GPU, timeout=100))
+        stale = store.check(["exception_dump"])
+        for _ in range(3):
+            optimizer.step()
+        dist.barrier()
+        return stale, Nccl.instances[0].timeout
+
+
+@pytest.mark.processes
+def test_no_watchdog_or_debug_wrapper_of_the_users_group_or_an_earlier_attempt_applies():
+    for stale, timeout in ranks.run(2, in_the_users_group):
+        assert not stale
+        assert timeout > timedelta(seconds=200)
+
+
+def test_a_crashed_rank_aborts_its_nccl_group_and_waits_for_no_one(monkeypatch):
+    calls, busy = [], type("Stream", (), {"query": lambda self: False})()
+    monkeypatch.setattr(dist, "is_initialized", lambda: True)
+    monkeypatch.setattr(dist, "destroy_process_group", lambda: calls.append("destroy"))
+    monkeypatch.setattr(
+        dist.distributed_c10d, "_abort_process_group", lambda: calls.append("abort")
+    )
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: busy)
+    monkeypatch.setattr(sys, "last_value", RuntimeError(), raising=False)
+    rendezvous._end_default_group(gpu.GPU, timeout=1000)
+    assert calls == ["abort"]
 
 
 @pytest.fixture

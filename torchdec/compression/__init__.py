@@ -2,7 +2,7 @@
 
 from torchdec.compression import bits
 from torchdec.compression.cast import Cast
-from torchdec.compression.codec import Codec, check_indices, codec_of
+from torchdec.compression.codec import Codec, codec_of, out_of_range
 from torchdec.compression.distortion import Distortion, measure_distortion
 from torchdec.compression.pps import PPS
 from torchdec.compression.protocol import Compressor

@@ -60,15 +60,14 @@ class Sparse(BuiltIn):
 
     def _decode_into(self, message: Tensor, out: Tensor, scale: Tensor | None) -> Tensor:
         indices, values = self._entries(message, out.shape[1], out.dtype)
-        check_indices(indices, out.shape[1])
+        for index in map(int, indices.aminmax()):
+            if not 0 <= index < out.shape[1]:
+                raise ValueError(out_of_range(index, out.shape[1]))
         return out.zero_().scatter_add_(1, indices, values if scale is None else values * scale)
 
 
-def check_indices(indices: Tensor, n: int) -> None:
-    """Check the indices of a message from elsewhere. On a GPU, a bad one would be fatal."""
-    for index in map(int, indices.aminmax()):
-        if not 0 <= index < n:
-            raise ValueError(f"the index {index} is out of range for {n} entries.")
+def out_of_range(index: int, n: int) -> str:
+    return f"the index {index} is out of range for {n} entries."
 
 
 def codec_of(compressor: Compressor) -> Codec:

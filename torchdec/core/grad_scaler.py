@@ -19,9 +19,10 @@ def unscaled(optimizer: torch.optim.Optimizer) -> Iterator[None]:
         return
     params = [param for group in optimizer.param_groups for param in group["params"]]
     grads = {param: param.grad for param in params if param.grad is not None}
-    inverse = 1.0 if scale is None else 1 / float(scale)
-    for param, grad in grads.items():
-        param.grad = None if overflow else grad.mul_(inverse)
+    for param in grads if overflow else ():
+        param.grad = None
+    if grads and scale is not None and not overflow:
+        torch._foreach_mul_(list(grads.values()), 1 / float(scale))
     try:
         yield
     finally:

@@ -6,6 +6,8 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
+from torchdec.exchange import bucket_size
+
 
 def real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
@@ -32,26 +34,17 @@ class Slot:
     def copied(self) -> bool:
         return self.work is not self.data
 
-    def pull(self) -> bool:
-        """Take over what the user has changed. Returns whether `work` is a new tensor."""
-        if self._identity() != self._bound:
-            if real(self.param).shape != self.work.shape:
-                raise ValueError(
-                    f"parameter {self.index} changed its shape from {list(self.work.shape)} to "
-                    f"{list(self.param.shape)}. Make a new optimizer."
-                )
-            self._bind()
-            return True
-        if self.copied:
-            current = self.data.to(self.work.device)
-            unchanged = self.work.to(current.dtype) == current
-            torch.where(unchanged, self.work, current.to(self.work.dtype), out=self.work)
-        return False
-
-    def gradient(self) -> Tensor | None:
-        """The gradient, dense and laid out like `work`."""
-        grad = self.param.grad
-        return None if grad is None else real(grad.to_dense()).to(self.work).contiguous()
+    def rebind(self) -> bool:
+        """Follow a parameter whose memory was replaced. Returns whether it was."""
+        if self._identity() == self._bound:
+            return False
+        if real(self.param).shape != self.work.shape:
+            raise ValueError(
+                f"parameter {self.index} changed its shape from {list(self.work.shape)} to "
+                f"{list(self.param.shape)}. Make a new optimizer."
+            )
+        self._bind()
+        return True
 
     def _identity(self) -> tuple[object, ...]:
         return self.param.data_ptr(), self.param.dtype, self.param.shape, self.param.stride()
@@ -105,14 +98,17 @@ class Layout:
         return self.like.new_empty(len(self.like), self.width if width is None else width)
 
     def pull(self) -> None:
-        for slot in self.slots:
-            if slot.pull():
-                self._runs.clear()
+        """Take over what the user has changed."""
+        if sum(slot.rebind() for slot in self.slots):
+            self._runs.clear()
+        limit = bucket_size(self.like.device)
+        copied = (slot for slot in self.slots if slot.copied)
+        for _, slots in groupby(copied, lambda s: (s.data.dtype, s.columns.stop // limit)):
+            _take_changes(list(slots))
 
     def push(self) -> None:
-        for slot in self.slots:
-            if slot.copied:
-                slot.data.copy_(slot.work)
+        copied = [slot for slot in self.slots if slot.copied]
+        copy_all([slot.data for slot in copied], [slot.work for slot in copied])
 
     def runs(self, columns: slice | None = None) -> list[Run]:
         """Some columns, by default all, cut where the group changes."""
@@ -150,12 +146,14 @@ class Layout:
 
     def gradient(self, weight_decays: Sequence[float] = ()) -> Tensor:
         """The gradients plus each group's weight decay. Both are zero where there is none."""
-        g = self.empty().zero_()
-        for slot in self.slots:
-            if (grad := slot.gradient()) is not None:
-                if weight_decays and weight_decays[slot.group]:
-                    grad = grad.add(slot.work, alpha=weight_decays[slot.group])
-                g[:, slot.columns] = self._rows(slot, grad)
+        g, found = self.empty().zero_(), gradients(self.slots)
+        for group, members in groupby(found, lambda slot: slot.group):
+            slots = list(members)
+            parts = [g[:, slot.columns] for slot in slots]
+            copy_all(parts, [self._rows(slot, found[slot]) for slot in slots])
+            if weight_decays and weight_decays[group]:
+                values = [self._rows(slot, slot.work) for slot in slots]
+                torch._foreach_add_(parts, values, alpha=weight_decays[group])
         return g
 
     def per_column(self, values: Sequence[float]) -> float | Tensor:
@@ -180,3 +178,33 @@ class Layout:
                 for s in slots
             ]
             yield Run(group, columns, pieces)
+
+
+def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """One operation on a GPU, however many tensors there are."""
+    if targets:
+        torch._foreach_copy_(list(targets), list(sources))
+
+
+def gradients(slots: Sequence[Slot]) -> dict[Slot, Tensor]:
+    """The gradients that there are, dense and laid out like the slots' `work`."""
+    found = {s: real(grad.to_dense()) for s in slots if (grad := s.param.grad) is not None}
+    converted = {
+        slot: torch.empty_like(slot.work)
+        for slot, grad in found.items()
+        if slot.copied or grad.dtype != slot.work.dtype or not grad.is_contiguous()
+    }
+    copy_all(list(converted.values()), [found[slot] for slot in converted])
+    return found | converted
+
+
+def _take_changes(slots: list[Slot]) -> None:
+    """Overwrite the entries of working copies that no longer round to their parameter's."""
+    works = [slot.work for slot in slots]
+    kept = torch.cat([work.view(-1) for work in works])
+    current = torch.empty_like(kept)
+    parts = current.split([work.numel() for work in works])
+    parts = tuple(part.view_as(work) for part, work in zip(parts, works, strict=True))
+    copy_all(parts, [slot.data for slot in slots])
+    torch.where(kept.to(slots[0].data.dtype) == current, kept, current, out=current)
+    copy_all(works, parts)

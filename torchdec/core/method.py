@@ -120,8 +120,7 @@ class Method(torch.optim.Optimizer):
 
     def _check_ready(self) -> None:
         self._check_outside("step()")
-        for exchange in self._space.exchanges.values():
-            exchange.raise_if_failed()
+        self._space.raise_if_failed()
 
     def _answer(self) -> Tensor:
         """The local nodes' answers, as a new `[k, n]` tensor."""
@@ -269,6 +268,8 @@ class Method(torch.optim.Optimizer):
                 sync.follow_loaded_weights(self._space)
             yield
             self._space.layout.push()
+            for exchange in self._space.exchanges.values():
+                exchange.checks.submit()
         self.steps += 1
 
     def _entries(self) -> list[Entry]:
@@ -318,6 +319,7 @@ class Method(torch.optim.Optimizer):
                 own = self._answer() if outer is None else outer
                 shown = own.clone() if mean else own
                 if mean:
+                    self._space.raise_if_failed()
                     model_tensors.average(shown, self._model, self._comm)
                 layout.show(shown)
             self._shown = own

@@ -44,7 +44,8 @@ def check_fit(state_dict: Any, nodes: list[int], identity: dict[str, Any]) -> di
 
 def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
     memory = saved["vectors"] | saved["scalars"]
-    return saved | {"memory": memory, "channels": {"x": saved["channel"]}}
+    channel = saved["channel"] | {"bucket size": 1 << 19}
+    return saved | {"memory": memory, "channels": {"x": channel}}
 
 
 def _name(nodes: list[int]) -> str:

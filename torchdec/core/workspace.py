@@ -43,11 +43,27 @@ class Workspace:
         self.exchanges = {name: open_exchange(comm, like) for name in channels}
         self.exchange = self.exchanges.get("x", self.exchanges[channels[0]])
         self.memory: dict[str, Any] = {}
+        for exchange in self.exchanges.values():
+            exchange.deferred = True
 
     @property
     def sends_changes(self) -> bool:
         """Whether the parameters travel as their distance from each edge's reference."""
         return "x" in self.exchanges and bool(self.exchange.references)
+
+    def raise_if_failed(self) -> None:
+        """Raise any error that the steps so far have found. It waits for the device."""
+        for exchange in self.exchanges.values():
+            exchange.raise_if_failed()
+
+    def check_finite(self) -> None:
+        """Raise as the next exchange would, if the parameters hold NaN or infinity."""
+        self.raise_if_failed()
+        if self.comm.size > 1:
+            self.layout.pull()
+            for bucket in self.exchange.buckets:
+                if bucket.columns.start < self.layout.width:
+                    self.exchange.check_finite(self.layout.read(bucket.columns))
 
     def vector(self, name: str, dtype: torch.dtype | None = None) -> Tensor:
         """The `[k, n]` state of that name, zero at first."""

@@ -1,31 +1,39 @@
 """A slice of the vector that travels as one message, as a bucket of DDP does."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import NoReturn, TypeAlias
 
 import torch
 from torch import Tensor
 
 from torchdec.compression import Codec
-from torchdec.exchange.finite import find_nan, is_finite
+from torchdec.exchange.finite import Checks, Evidence, extremes, zero_unless_finite
 from torchdec.network import Links, Pending, Swap
 from torchdec.topology import Graph
 
-# 2 MB of float32. Smaller buckets cost more in overhead than they gain in overlap. A checkpoint
-# holds the buckets' messages in flight, so a change to how they are cut needs a new format.
-BUCKET_SIZE = 1 << 19
+# The most numbers in a bucket. On a CPU 2 MB of them stay in cache. On a GPU every operation costs
+# the host its launch, and 25 MB is DDP's choice too.
+BUCKET_SIZE, GPU_BUCKET_SIZE = 1 << 19, 25 << 18
+NOT_FINITE = "a norm or an entry is not finite."
 
 # Each local node's generator.
 Draws: TypeAlias = dict[int, torch.Generator]
 
 
-def cut(width: int, sparse: bool) -> list[slice]:
+def bucket_size(device: torch.device) -> int:
+    return BUCKET_SIZE if device.type == "cpu" else GPU_BUCKET_SIZE
+
+
+def cut(width: int, size: int, sparse: bool) -> list[slice]:
     """Columns `0 … width` in buckets of nearly equal length, aligned for vector instructions.
 
     Sparse messages are small and take many short operations to make, so their buckets are longer.
+    A checkpoint holds `size` and the messages in flight, so this rule must not change.
     """
-    limit = 2 * BUCKET_SIZE if sparse else BUCKET_SIZE
+    limit = 2 * size if sparse else size
     count = -(-width // limit)
     alignment = max(1, limit // 256)
     length = -(-width // (count * alignment)) * alignment
@@ -34,13 +42,21 @@ def cut(width: int, sparse: bool) -> list[slice]:
 
 @dataclass
 class Shared:
-    """What the buckets of an exchange have in common, and scratch memory that they use in turn."""
+    """What the buckets of an exchange have in common, and scratch memory that they use in turn.
+
+    Attributes:
+        blame_own: Raises the error for a local node that has NaN.
+        blame_peer: Deals with a peer whose message has that flaw.
+    """
 
     like: Tensor
     links: Links
     codec: Codec
     references: list[Tensor]
     rescale: bool
+    checks: Checks
+    blame_own: Callable[[int], NoReturn]
+    blame_peer: Callable[[int, str], None]
     _flat: dict[str, Tensor] = field(default_factory=dict)
     _views: dict[tuple[str, int, int], Tensor] = field(default_factory=dict)
 
@@ -97,24 +113,13 @@ class Bucket(ABC):
         """The values of the messages last sent, as a new tensor."""
         return self._decode(self.outbox, self.space("own", len(self.outbox))).clone()
 
-    def flaw(self, peer_index: int) -> str | None:
-        """What is wrong with the message from a peer, if anything."""
-        try:
-            value = self._decode(self._inbox[peer_index : peer_index + 1], self.space("theirs", 1))
-        except (RuntimeError, ValueError, IndexError) as error:
-            return str(error)
-        return None if is_finite(value) else "a norm or an entry is not finite."
-
     @abstractmethod
-    def pack(self, graph: Graph, pieces: list[Tensor], generators: Draws) -> str | None:
-        """Fill the outbox from the local nodes' values, which are `pieces` side by side.
-
-        Returns the error if they are not finite.
-        """
+    def pack(self, graph: Graph, pieces: list[Tensor], generators: Draws) -> None:
+        """Fill the outbox from the local nodes' values, which are `pieces` side by side."""
 
     @abstractmethod
     def unpack(self, graph: Graph, gain: float, out: Tensor) -> None:
-        """Write `gain · (W − I)x` to `out`, from the messages sent and received."""
+        """Write `gain · (W − I)x` to `out`, leaving out messages that are not finite."""
 
     @abstractmethod
     def _decode(self, box: Tensor, out: Tensor) -> Tensor:
@@ -128,6 +133,26 @@ class Bucket(ABC):
         self._pairs = [
             (self.outbox[i % len(self.outbox)], row) for i, row in enumerate(self._inbox)
         ]
+
+    def _check_own(self, x: Tensor, nodes: Sequence[int]) -> Evidence:
+        shared = self._shared
+        return shared.checks.add(extremes(x), lambda row: shared.blame_own(nodes[row]))
+
+    def _check_theirs(self, x: Tensor, peers: Sequence[int]) -> Evidence:
+        shared = self._shared
+        return shared.checks.add(extremes(x), lambda row: shared.blame_peer(peers[row], NOT_FINITE))
+
+    def _decode_theirs(self, first: int, peers: Sequence[int], out: Tensor) -> Tensor:
+        """Decode some rows of the inbox. A decoder's own error is the sender's fault."""
+        try:
+            return self._decode(self._inbox[first : first + len(peers)], out)
+        except (RuntimeError, ValueError, IndexError) as error:
+            if len(peers) == 1:
+                self._shared.blame_peer(peers[0], str(error))
+                return out.fill_(math.nan)
+        for i, peer in enumerate(peers):
+            self._decode_theirs(first + i, [peer], out[i : i + 1])
+        return out
 
     def _compress(self, x: Tensor, generators: list[torch.Generator]) -> Tensor:
         message = self._codec.encode(x, generators)
@@ -158,28 +183,36 @@ class PlainBucket(Bucket):
     def _lossless(self) -> bool:
         return self._codec.cast and self._dtype == self._shared.like.dtype
 
-    def pack(self, graph: Graph, pieces: list[Tensor], generators: Draws) -> str | None:
+    def pack(self, graph: Graph, pieces: list[Tensor], generators: Draws) -> None:
         message = self._typed(self.outbox)
         x = join(pieces, message if self._codec.cast else self.space("own"))
-        if not (error := find_nan(x, generators)) and not self._codec.cast:
+        self._check_own(x, list(generators))
+        if not self._codec.cast:
+            # A NaN might come out of the compressor as any number.
+            self._shared.checks.read()
             message.copy_(self._compress(x, list(generators.values())))
-        return error
 
     def unpack(self, graph: Graph, gain: float, out: Tensor) -> None:
-        own, weights = self._value(self.outbox, "own"), self._links.peers(graph).values()
+        own = (
+            self._typed(self.outbox)
+            if self._lossless
+            else self._decode(self.outbox, self.space("own"))
+        )
         if self._links.rank is None:
-            graph.difference(own, out, gain)
-        elif not weights:
+            zero_unless_finite(graph.difference(own, out, gain), extremes(out))
+        elif not self._links.peers(graph):
             out.zero_()
-        for i, weight in enumerate(weights):
-            theirs = self._value(self._inbox[i : i + 1], "theirs")
-            if i == 0:
-                torch.sub(theirs, own, out=out).mul_(gain * weight)
+        for i, (peer, weight) in enumerate(self._links.peers(graph).items()):
+            if self._lossless:
+                theirs = self._typed(self._inbox[i : i + 1])
             else:
-                out.add_(torch.sub(theirs, own, out=self.space("theirs")), alpha=gain * weight)
-
-    def _value(self, box: Tensor, space: str) -> Tensor:
-        return box.view(self._dtype) if self._lossless else self._decode(box, self.space(space))
+                theirs = self._decode_theirs(i, [peer], self.space("theirs"))
+            evidence = self._check_theirs(theirs, [peer])
+            flow = zero_unless_finite(torch.sub(theirs, own, out=theirs if i else out), evidence)
+            if i:
+                out.add_(flow, alpha=gain * weight)
+            else:
+                out.mul_(gain * weight)
 
     def _decode(self, box: Tensor, out: Tensor) -> Tensor:
         return self._codec.decode_into(self._typed(box), out, None)

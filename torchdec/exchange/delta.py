@@ -1,13 +1,14 @@
 """Delta compression: a lossy compressor sends changes, and never the parameters themselves."""
 
+import math
 from abc import abstractmethod
 
 import torch
 from torch import Tensor
 
-from torchdec.compression import bits, check_indices
+from torchdec.compression import bits, out_of_range
 from torchdec.exchange.bucket import Bucket, Draws, join
-from torchdec.exchange.finite import find_nan
+from torchdec.exchange.finite import extremes, zero_unless_finite
 from torchdec.network import Arcs
 from torchdec.topology import Graph
 
@@ -30,17 +31,17 @@ class DeltaBucket(Bucket):
     `rescale`, for a compressor that is nearly exact, `a = 1`.
     """
 
-    def pack(self, graph: Graph, pieces: list[Tensor], generators: Draws) -> str | None:
-        arcs, reference = self._links.arcs(graph), self._reference()
+    def pack(self, graph: Graph, pieces: list[Tensor], generators: Draws) -> None:
+        arcs, reference = self._links.arcs(graph, self.outbox.device), self._reference()
         if not (count := len(reference)):
-            return None
+            return
         v = self.space("own", count)
-        if count == 1:
-            join(pieces, v)
+        if self._rows == 1:
+            for row in range(count):
+                join(pieces, v[row : row + 1])
         else:
-            torch.index_select(join(pieces, self.space("result")), 0, arcs.rows.to(v.device), out=v)
-        if error := find_nan(v.sub_(reference), arcs.tails):
-            return error
+            torch.index_select(join(pieces, self.space("result")), 0, arcs.rows, out=v)
+        zero_unless_finite(v, self._check_own(v.sub_(reference), arcs.tails))
         scale = _normalise(v) if self._dtype == torch.float16 else v.new_ones(count, 1)
         message = self._compress(v, [generators[node] for node in arcs.tails])
         if self._shared.rescale:
@@ -49,10 +50,9 @@ class DeltaBucket(Bucket):
         torch.cat(
             [bits.to_bytes(message), bits.to_bytes(scale.float())], 1, out=self.outbox[:count]
         )
-        return None
 
     def unpack(self, graph: Graph, gain: float, out: Tensor) -> None:
-        arcs = self._links.arcs(graph)
+        arcs = self._links.arcs(graph, out.device)
         if arcs.tails:
             self._combine(arcs, (gain * arcs.weights).to(out), out)
         else:
@@ -98,14 +98,15 @@ class DenseDeltaBucket(DeltaBucket):
         own = self._decode(self.outbox[:count], self.space("own", count))
         theirs = self.space("theirs", count)
         if arcs.reverse is None:
-            self._decode(self._inbox[:count], theirs)
+            self._decode_theirs(0, arcs.heads, theirs)
+            zero_unless_finite(theirs, self._check_theirs(theirs, arcs.heads))
         else:
-            torch.index_select(own, 0, arcs.reverse.to(own.device), out=theirs)
+            torch.index_select(own, 0, arcs.reverse, out=theirs)
         if count == 1:
             torch.sub(theirs, own, out=out).mul_(weights)
         else:
             flows = torch.sub(theirs, own, out=self.space("flows", count)).to(out.dtype)
-            out.zero_().index_add_(0, arcs.rows.to(out.device), flows.mul_(weights))
+            out.zero_().index_add_(0, arcs.rows, flows.mul_(weights))
         self._reference().add_(own.add_(theirs), alpha=0.5)
 
 
@@ -133,21 +134,34 @@ class SparseDeltaBucket(DeltaBucket):
         if arcs.reverse is None:
             message, scale = self._open(self._inbox[:count])
             others, theirs = self._entries(message)
-            check_indices(others, reference.shape[1])
-            theirs = theirs * scale
+            others, theirs = self._checked(others, theirs * scale, arcs.heads)
         else:
             others, theirs = mine[arcs.reverse], own[arcs.reverse]
 
-        lower = arcs.lower.to(out.device)
+        lower = arcs.lower
         for first in (lower, ~lower):
             values = torch.where(first, own, theirs).mul_(0.5)
             reference.scatter_add_(1, torch.where(first, mine, others), values)
         total = out if out.is_contiguous() else out.new_empty(out.shape)
-        starts = (arcs.rows[:, None] * out.shape[1]).to(out.device)
+        starts = arcs.rows[:, None] * out.shape[1]
         total.zero_()
         for indices, flows in ((others, theirs * weights), (mine, own * -weights)):
             total.view(-1).scatter_add_(0, (indices + starts).view(-1), flows.view(-1))
         out.copy_(total)
+
+    def _checked(self, indices: Tensor, values: Tensor, peers: list[int]) -> tuple[Tensor, Tensor]:
+        """The entries of the peers' messages, made harmless if they are malformed."""
+        n, shared, ends = self._reference().shape[1], self._shared, torch.cat(extremes(indices), 1)
+
+        def blame(row: int) -> None:
+            low, high = ends[row].tolist()
+            shared.blame_peer(peers[row], out_of_range(low if low < 0 else high, n))
+
+        # On a GPU, using a bad index would be fatal.
+        inside = (ends == ends.clamp(0, n - 1)).all(dim=1, keepdim=True)
+        in_range = shared.checks.add((torch.where(inside, 0.0, math.nan),), blame)
+        evidence = in_range + self._check_theirs(values, peers)
+        return indices.clamp_(0, n - 1), zero_unless_finite(values, evidence)
 
     def _entries(self, message: Tensor) -> tuple[Tensor, Tensor]:
         assert self._codec.entries is not None

@@ -1,7 +1,7 @@
 """The rounds of one channel."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 import torch.nn.functional as F
@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchdec import _seeds
 from torchdec.compression import Cast, Compressor, Distortion, codec_of, measure_distortion
-from torchdec.exchange.bucket import Bucket, PlainBucket, Shared, cut
+from torchdec.exchange.bucket import Bucket, PlainBucket, Shared, bucket_size, cut
 from torchdec.exchange.delta import DenseDeltaBucket, SparseDeltaBucket
-from torchdec.exchange.finite import find_nan, is_finite
+from torchdec.exchange.finite import Checks, find_nan, has_nan
 from torchdec.network import Communicator, Pending
 from torchdec.topology import Graph
 from torchdec.transport import HEADER_BYTES, Header, Purpose, malformed
@@ -31,6 +31,8 @@ class Exchange:
     Attributes:
         references: For a lossy compressor, each edge's reference, by the cycle's graph.
         torn: Whether the two ends of an edge may hold different references, as after its loss.
+        checks: What has been found of NaN and malformed messages, and not yet read.
+        deferred: Whether an optimizer reads the checks. Otherwise each call does.
         observer: Is shown each bucket's part of `(W − I)x`.
     """
 
@@ -45,7 +47,10 @@ class Exchange:
         self.comm, self.topology, self.damped = comm, comm.topology, damped
         self.like = like.new_empty(len(like), 0)
         self.memory: dict[str, Tensor] = {}
-        self.torn = False
+        self.torn = self.deferred = False
+        self.checks = Checks()
+        # Ranks on different kinds of device must still cut alike.
+        self._bucket_size: int = min(comm.links.gather(bucket_size(like.device)).values())
         self.observer: Callable[[Bucket, Tensor], None] | None = None
         self._id, self._compressor = next(comm.channel_ids), compressor
         self._codec = codec_of(Cast(like.dtype) if compressor is None else compressor)
@@ -65,7 +70,7 @@ class Exchange:
             )
         deltas = measured.error > (0 if precise and cyclic else _NEARLY_LOSSLESS)
         self.references = [
-            like.new_zeros(len(comm.links.arcs(graph).tails), width)
+            like.new_zeros(len(comm.links.arcs(graph, like.device).tails), width)
             for graph in (comm.graphs.window if deltas else [])
         ]
         self._open(width, 0, {first: measured})
@@ -85,6 +90,8 @@ class Exchange:
         out = torch.empty_like(x)
         for bucket in self.buckets:
             self.receive(bucket, out[:, bucket.columns])
+        if not self.deferred:
+            self.checks.read()
         return out
 
     @property
@@ -110,29 +117,28 @@ class Exchange:
 
     def send(self, bucket: Bucket, pieces: list[Tensor]) -> None:
         """Start the bucket's next round on `pieces` side by side, which may change afterwards."""
+        self.pack(bucket, pieces)
+        self._post(bucket)
+
+    def pack(self, bucket: Bucket, pieces: list[Tensor]) -> None:
+        """As `send`, but the message waits for `post`."""
         if bucket is self.buckets[0] and not self._codec.cast:
             self._seed_generators(bucket.round)
-        if error := bucket.pack(self.comm.graphs[bucket.round], pieces, self._generators):
-            raise self._abort(error)
-        self._post(bucket)
+        bucket.pack(self.comm.graphs[bucket.round], pieces, self._generators)
+
+    def post(self) -> None:
+        self._unsent = False
+        for bucket in self.buckets:
+            self._post(bucket)
 
     def receive(self, bucket: Bucket, out: Tensor | None = None) -> Tensor:
         """End the bucket's round with its part of `g · (W − I)x`: in `out`, or else in scratch."""
         if self._unsent:
-            self._unsent = False
-            for other in self.buckets:
-                self._post(other)
+            self.post()
         _finish(bucket.pending)
         out = bucket.result() if out is None else out
         graph = self.comm.graphs[bucket.round]
-        peers = list(self.comm.links.peers(graph))
-        try:
-            bucket.unpack(graph, self.gain(graph), out)
-        except (RuntimeError, ValueError, IndexError):
-            self._blame(bucket, peers)
-            raise
-        if peers and not is_finite(out):
-            self._blame(bucket, peers)
+        bucket.unpack(graph, self.gain(graph), out)
         if self.observer is not None:
             self.observer(bucket, out)
         bucket.round += 1
@@ -154,12 +160,11 @@ class Exchange:
         if error := find_nan(x, self.comm.nodes):
             raise self._abort(error)
 
-    def _blame(self, bucket: Bucket, peers: list[int]) -> None:
-        """Raise if a peer's message is malformed."""
-        # The first comes last, since the result may have been summed up in its place.
-        for index, peer in reversed(list(enumerate(peers))):
-            if flaw := bucket.flaw(index):
-                raise self._abort(malformed(peer, self.comm.nodes[0], flaw))
+    def _blame_own(self, node: int) -> NoReturn:
+        raise self._abort(has_nan(node))
+
+    def _blame_peer(self, peer: int, flaw: str) -> None:
+        self.comm.links.reject(peer, malformed(peer, self.comm.nodes[0], flaw))
 
     def _abort(self, cause: str) -> RuntimeError:
         """The error that ends a round half-way. Only a checkpoint repairs the exchange."""
@@ -169,6 +174,7 @@ class Exchange:
     def raise_if_failed(self) -> None:
         if self._failure is not None:
             raise RuntimeError(self._failure)
+        self.checks.read()
 
     def drop_round(self) -> None:
         """End a round in flight, if there is one, and leave its result unused."""
@@ -177,7 +183,8 @@ class Exchange:
                 self.receive(bucket)
 
     def describe(self) -> str:
-        return f"messages of {self.round_bytes} bytes and fidelity {self.fidelity:g}"
+        size = f"{self.round_bytes} bytes in {len(self.buckets)} buckets"
+        return f"messages of {size} and fidelity {self.fidelity:g}"
 
     def position(self) -> str:
         """Words that are the same on ranks whose checkpoints belong together."""
@@ -201,6 +208,7 @@ class Exchange:
         return {
             "round": self.round,
             "width": self.width,
+            "bucket size": self._bucket_size,
             "memory": {name: tensor.clone() for name, tensor in self.memory.items()},
             "references": [reference.clone() for reference in self.references],
             "sent": torch.cat(sent, dim=1) if self.in_flight else None,
@@ -213,6 +221,7 @@ class Exchange:
         self._stale += [pending for bucket in self.buckets for pending in bucket.pending]
         self.memory = {name: t.to(device, copy=True) for name, t in state["memory"].items()}
         self.references = [t.to(device, copy=True) for t in state["references"]]
+        self._bucket_size, self.checks = state["bucket size"], Checks()
         self._open(state["width"], state["round"])
         self._unsent, self._failure = state["sent"] is not None, None
         self.torn = state.get("torn", False)
@@ -224,7 +233,7 @@ class Exchange:
     def _cut(self, width: int) -> list[slice]:
         if not self._codec.bucketed:
             return [slice(0, width)]
-        return cut(width, self._codec.entries is not None)
+        return cut(width, self._bucket_size, self._codec.entries is not None)
 
     def _measure(self, width: int) -> Distortion:
         return measure_distortion(self._codec, width, self.like)
@@ -243,7 +252,16 @@ class Exchange:
         self.known_rounds: dict[float, int] = {}
         deltas = SparseDeltaBucket if self._codec.entries else DenseDeltaBucket
         kind = deltas if self.references else PlainBucket
-        shared = Shared(self.like, self.comm.links, self._codec, self.references, self.sparse)
+        shared = Shared(
+            self.like,
+            self.comm.links,
+            self._codec,
+            self.references,
+            self.sparse,
+            self.checks,
+            self._blame_own,
+            self._blame_peer,
+        )
         self.buckets: list[Bucket] = [
             kind(shared, s, measured[s.stop - s.start].message, round) for s in slices
         ]

@@ -1,23 +1,93 @@
-"""The check that keeps NaN and infinity from spreading."""
+"""Keeping NaN and infinity from spreading, without making the host wait for the device."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
+import torch
 from torch import Tensor
 
+# Columns that are finite in the rows that are sound.
+Evidence: TypeAlias = tuple[Tensor, ...]
 
-def is_finite(x: Tensor) -> bool:
-    # A sum is many times faster than isfinite(), and only an overflow makes it cry wolf.
-    return math.isfinite(x.sum()) or bool(x.isfinite().all())
+_INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
-def find_nan(x: Tensor, nodes: Iterable[int]) -> str | None:
-    """The error for the first of these nodes whose row of `x` is not finite, if there is one."""
-    if is_finite(x):
-        return None
-    node = next(node for node, row in zip(nodes, x, strict=False) if not is_finite(row))
+def extremes(x: Tensor) -> Evidence:
+    """The least and the largest entry of each row. Unlike a sum, they cannot overflow."""
+    if len(x) == 1:
+        return tuple(x.aminmax(keepdim=True))
+    return x.amin(dim=1, keepdim=True), x.amax(dim=1, keepdim=True)
+
+
+def zero_unless_finite(x: Tensor, evidence: Evidence) -> Tensor:
+    """Clear the rows of `x` that are not sound. As integers, NaN times zero is zero too."""
+    sound = torch.cat(evidence, dim=1).abs_().amax(dim=1, keepdim=True) < math.inf
+    x.view(_INTEGERS[x.itemsize]).mul_(sound)
+    return x
+
+
+def has_nan(node: int) -> str:
     return (
         f"rank {node} has NaN or infinity among its values, and has kept them from the other "
         "ranks. Look at its data and its loss, or shorten the steps. With "
         "Cast(torch.float16), values must also stay below 65504."
     )
+
+
+def find_nan(x: Tensor, nodes: Sequence[int]) -> str | None:
+    """The error for the first node whose row of `x` is not finite. It waits for the device."""
+    rows = _unsound_rows(extremes(x))
+    return has_nan(nodes[rows[0]]) if rows else None
+
+
+class _Check(NamedTuple):
+    evidence: Evidence
+    blame: Callable[[int], None]
+
+
+class Checks:
+    """Gathers a step's checks on the device, and reads one flag for them all.
+
+    A GPU's flag is copied behind the step's work, and read when the next step begins.
+    """
+
+    def __init__(self) -> None:
+        self._gathered: list[_Check] = []
+        self._submitted: list[tuple[list[_Check], Tensor, torch.cuda.Event | None]] = []
+
+    def add(self, evidence: Evidence, blame: Callable[[int], None]) -> Evidence:
+        """`blame` will be called with each row that is not sound."""
+        self._gathered.append(_Check(evidence, blame))
+        return evidence
+
+    def submit(self) -> None:
+        """End a step. On a CPU, where reading stalls nothing, its errors are raised at once."""
+        if not self._gathered:
+            return
+        checks, self._gathered = self._gathered, []
+        columns = [column for check in checks for column in check.evidence]
+        flag, copied = torch.cat(columns).abs_().amax() < math.inf, None
+        at_once = flag.is_cpu
+        if flag.is_cuda:
+            stream = torch.cuda.current_stream(flag.device)
+            flag, copied = flag.to("cpu", non_blocking=True), stream.record_event()
+        self._submitted.append((checks, flag, copied))
+        if at_once:
+            self.read()
+
+    def read(self) -> None:
+        """Wait for all checks so far, and lay the blame for any that failed."""
+        self.submit()
+        submitted, self._submitted = self._submitted, []
+        for checks, flag, copied in submitted:
+            if copied is not None:
+                copied.synchronize()
+            for check in () if flag else checks:
+                for row in _unsound_rows(check.evidence):
+                    check.blame(row)
+
+
+def _unsound_rows(evidence: Evidence) -> list[int]:
+    rows = torch.cat(evidence, dim=1).tolist()
+    return [index for index, row in enumerate(rows) if not all(map(math.isfinite, row))]

@@ -26,13 +26,15 @@ class Arcs(NamedTuple):
 
     Attributes:
         tails: The node that each leaves.
-        rows: That node's row in local tensors.
+        heads: The node that each enters.
+        rows: The tail's row in local tensors.
         weights: A column of their weights.
         lower: A column that says whether each leaves the lower-numbered of its two nodes.
         reverse: If all nodes are local, the index of each arc's opposite.
     """
 
     tails: list[int]
+    heads: list[int]
     rows: Tensor
     weights: Tensor
     lower: Tensor
@@ -50,9 +52,9 @@ class Links:
     """
 
     def __init__(self, graphs: GraphSequence, rank: int | None = None) -> None:
-        self._graphs, self.rank = graphs, rank
+        self._graphs, self.rank, self.backend = graphs, rank, "none"
         self.waited: dict[int, float] = {}
-        self._arcs: dict[Graph, Arcs] = {}
+        self._arcs: dict[tuple[Graph, torch.device], Arcs] = {}
 
     def reachable(self) -> list[int]:
         return list(range(self._graphs.size))
@@ -69,19 +71,22 @@ class Links:
         """The neighbours that live in other processes, with their edges' weights."""
         return {} if self.rank is None else graph.neighbours(self.rank)
 
-    def arcs(self, graph: Graph) -> Arcs:
+    def arcs(self, graph: Graph, device: torch.device) -> Arcs:
         """The arcs of one of a cycle's graphs."""
-        if graph not in self._arcs:
+        if (graph, device) not in self._arcs:
             edges, weights = torch.from_numpy(graph.edges), torch.from_numpy(graph.weights)
             tails, heads = torch.cat([edges, edges.flip(1)]).unbind(1)
             keys, order = (tails * graph.size + heads).sort()
             order = order if self.rank is None else order[tails[order] == self.rank]
             tails, heads, weights = tails[order], heads[order], weights.repeat(2)[order, None]
             opposites = torch.searchsorted(keys, heads * graph.size + tails)
-            rows, reverse = (tails, opposites) if self.rank is None else (0 * tails, None)
-            lower = (tails < heads)[:, None]
-            self._arcs[graph] = Arcs(tails.tolist(), rows, weights, lower, reverse)
-        return self._arcs[graph]
+            rows, reverse = (
+                (tails, opposites.to(device)) if self.rank is None else (0 * tails, None)
+            )
+            rows, weights, lower = (t.to(device) for t in (rows, weights, (tails < heads)[:, None]))
+            arcs = Arcs(tails.tolist(), heads.tolist(), rows, weights, lower, reverse)
+            self._arcs[graph, device] = arcs
+        return self._arcs[graph, device]
 
     def swap_headers(self, header: Header, peers: Sequence[int]) -> Pending:
         """Waiting for the result raises if a peer's header differs from ours."""
@@ -112,6 +117,10 @@ class Links:
             tensor.copy_(tensor.mean(dim=0, dtype=torch.float64))
         headers, copies = map(self.messages, (self._graphs.union, self._graphs.tree))
         return headers * HEADER_BYTES + copies * sum(t[0].nbytes for t in tensors)
+
+    def reject(self, peer: int, cause: str) -> None:
+        """Treat a peer whose message was malformed as lost."""
+        raise self.abort(cause)
 
     def abort(self, cause: str) -> RuntimeError:
         """Tell the other processes that this one has failed, and return its error."""

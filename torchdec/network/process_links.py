@@ -34,7 +34,8 @@ class ProcessLinks(Links):
         super().__init__(graphs, transport.rank)
         self._transport, self._rank = transport, transport.rank
         self._tree = Tree(transport, graphs.tree.edges.tolist(), _JOB_TAG)
-        self.waited = transport.waited
+        self.waited, self.backend = transport.waited, transport.backend
+        self._last_kind: dict[int, Header] = {}
 
     def reachable(self) -> list[int]:
         membership = self._transport.membership
@@ -48,17 +49,26 @@ class ProcessLinks(Links):
         return np.array([len(self._transport.live(graph.neighbours(self._rank)))])
 
     def swap_headers(self, header: Header, peers: Sequence[int]) -> Pending:
-        ours = from_buffer(header.pack())
-        theirs = [(peer, torch.empty_like(ours)) for peer in peers]
-        finish = self._transport.post(theirs, [(peer, ours) for peer in peers], _HEADER_TAG)
+        ours, theirs = header.pack(), {peer: bytearray(HEADER_BYTES) for peer in peers}
+        landings = [(peer, torch.frombuffer(b, dtype=torch.uint8)) for peer, b in theirs.items()]
+        sends = [(peer, from_buffer(ours)) for peer in peers]
+        finish = self._transport.post_control(landings, sends, _HEADER_TAG)
 
         def compare() -> None:
             lost = finish()
-            for peer, other in theirs:
-                if peer not in lost and not torch.equal(other, ours):
-                    raise self._mismatch(header, peer, Header.unpack(other.numpy().tobytes()))
+            for peer, other in theirs.items():
+                if peer not in lost and other != ours:
+                    raise self._mismatch(header, peer, Header.unpack(bytes(other)))
 
-        return compare
+        # Where unequal lengths are undefined, a payload may follow its header at once only if it
+        # is of the last kind on that edge. Of two ranks that differ, one then holds its own back.
+        kind = header._replace(round=0)
+        known = all(self._last_kind.get(peer) == kind for peer in peers)
+        if known or self._transport.matches_lengths:
+            return compare
+        compare()
+        self._last_kind.update(dict.fromkeys(peers, kind))
+        return lambda: None
 
     def swap(self, channel: int, swaps: Sequence[Swap]) -> Pending:
         receives = [(swap.peer, swap.incoming) for swap in swaps]
@@ -85,6 +95,9 @@ class ProcessLinks(Links):
         headers = self._check_in_step(Purpose.AVERAGE, length := sum(t.nbytes for t in tensors))
         copies = len(self._on_a_tree(Tree.average, tensors).neighbours)
         return headers * HEADER_BYTES + copies * length
+
+    def reject(self, peer: int, cause: str) -> None:
+        self._transport.reject(peer, cause)
 
     def abort(self, cause: str) -> RuntimeError:
         return self._transport.abort(cause)

@@ -26,6 +26,7 @@ class Graph:
         self.degrees = np.bincount(self.edges.ravel(), minlength=size)
         self.weights = 1 / (1 + self.degrees[self.edges].max(axis=1))
         self._neighbours: dict[int, dict[int, float]] = {}
+        self._tensors: dict[torch.device, tuple[Tensor, Tensor]] = {}
 
     def neighbours(self, node: int) -> dict[int, float]:
         """The weight of each of `node`'s neighbours, in rising order of neighbour."""
@@ -66,13 +67,16 @@ class Graph:
         Each edge's flow is added at one end and taken from the other, so the rows of `out` sum
         to zero to `out`'s precision, and are exactly zero where neighbours agree.
         """
+        if x.device not in self._tensors:
+            ends = torch.from_numpy(self.edges) if self._partners is None else self._partners
+            self._tensors[x.device] = ends.to(x.device), torch.from_numpy(self.weights).to(x.device)
         if self._partners is not None:
-            partners = self._partners.to(x.device)
+            partners = self._tensors[x.device][0]
             if out.dtype == x.dtype and out.is_contiguous():
                 return torch.index_select(x, 0, partners, out=out).sub_(x).mul_(gain / 2)
             return torch.sub(x[partners], x, out=out).mul_(gain / 2)
-        edges = torch.from_numpy(self.edges).to(x.device)
-        weights = torch.from_numpy(gain * self.weights).to(out)[:, None]
+        edges, weights = self._tensors[x.device]
+        weights = (gain * weights).to(out)[:, None]
         block = max(1, _BLOCK // x.shape[1])
         out.zero_()
         for start in range(0, len(edges), block):

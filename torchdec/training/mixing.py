@@ -48,8 +48,9 @@ class Mixer:
     The order of the lines matters, and a larger `ρ` resonates on one-peer graphs. So does `c`
     on a hook that overshoots, and a user's hook gets it only while it acts as gossip does.
 
-    One plain round goes a bucket at a time: each is updated as it arrives and sent on at once, so
-    the link stays busy, the bucket stays in cache, and nothing is allocated.
+    One plain round goes a bucket at a time: each is updated as it arrives and packed while it is in
+    cache, and nothing is allocated. The next round is posted only once this one has arrived. Any
+    sooner, it would take the link from this round, and leave it idle during forward and backward.
     """
 
     # Of a user's consensus hook: the rounds in which it acts as gossip does, or zero.
@@ -98,7 +99,7 @@ class Mixer:
                 if arriving:
                     self._catch_up(exchange.receive(bucket), alphas, bucket.columns)
                 if not proximal:
-                    exchange.send(bucket, layout.pieces(bucket.columns))
+                    exchange.pack(bucket, layout.pieces(bucket.columns))
         elif due:
             # A penalty's step: what a steady gradient moves, over what c makes of a steady d.
             steps = [
@@ -109,7 +110,9 @@ class Mixer:
         if proximal:
             layout.write(apply_prox(layout.read(), layout, proxes, [p.stride for p in paces]))
             for bucket in exchange.buckets if due and self._overlap else ():
-                exchange.send(bucket, layout.pieces(bucket.columns))
+                exchange.pack(bucket, layout.pieces(bucket.columns))
+        if due and self._overlap:
+            exchange.post()
 
     def _mix_now(self, alphas: Sequence[float], steps: Sequence[float]) -> None:
         layout, exchange = self._space.layout, self._space.exchange

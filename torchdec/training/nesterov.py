@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdec.core import Layout
+from torchdec.core import Layout, gradients
 
 
 def local_step(
@@ -14,9 +14,7 @@ def local_step(
 ) -> None:
     """Step the parameters that have a gradient, with torch's own fused kernel."""
     batches: list[tuple[list[Tensor], list[Tensor], list[Tensor]]] = [([], [], []) for _ in groups]
-    for slot in layout.slots:
-        if (grad := slot.gradient()) is None:
-            continue
+    for slot, grad in gradients(layout.slots).items():
         params, grads, buffers = batches[slot.group]
         params.append(slot.work)
         grads.append(grad)

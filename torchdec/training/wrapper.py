@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchdec import _checks
 from torchdec.compression import Compressor
 from torchdec.consensus import Consensus, Penalty, Plan, check_prox, describe_hook
-from torchdec.core import Method, Slot
+from torchdec.core import Method, Slot, copy_all, gradients
 from torchdec.network import NetworkLike
 from torchdec.prox import Prox
 from torchdec.training.mixing import Mixer, Pace
@@ -96,9 +96,8 @@ class Decentralized(Method):
         copied = [slot for slot in self._space.layout.slots if slot.copied]
         with _in_full_precision([slot for slot in copied if _narrow(slot.param)], self.state):
             self.optimizer.step()
-        for slot in copied:
-            if not _narrow(slot.param):
-                slot.work.copy_(slot.data)
+        stepped = [slot for slot in copied if not _narrow(slot.param)]
+        copy_all([slot.work for slot in stepped], [slot.data for slot in stepped])
         self._mixer.step(self.steps, paces)
 
     def _paces(self) -> list[Pace]:
@@ -147,16 +146,13 @@ def _narrow(param: Tensor) -> bool:
 def _in_full_precision(slots: list[Slot], state: dict[Tensor, Any]) -> Iterator[None]:
     """A context in which some parameters are their working copies, with gradients to match."""
     own = [(slot.param, slot.param.data, slot.param.grad) for slot in slots]
+    # Fused kernels pair the entries up in the order of their memory.
+    dense = gradients([s for s in slots if s.param.grad is None or not s.param.grad.is_sparse])
     for slot, (param, data, grad) in zip(slots, own, strict=True):
         param.grad = None
         param.data = slot.work
         if grad is not None:
-            # Fused kernels pair the entries up in the order of their memory.
-            param.grad = (
-                grad.to(slot.work)
-                if grad.is_sparse
-                else slot.work.new_empty(grad.shape).copy_(grad)
-            )
+            param.grad = grad.to(slot.work) if grad.is_sparse else dense[slot]
         for key, value in state.get(param, {}).items():
             if isinstance(value, Tensor) and value.dtype == data.dtype:
                 state[param][key] = value.to(slot.work).contiguous()

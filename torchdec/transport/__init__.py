@@ -1,8 +1,9 @@
 """Moving bytes between neighbouring processes, over gloo or NCCL, and noticing lost ones."""
 
 from torchdec.transport.all_gather import Entry, all_gather
-from torchdec.transport.base import UNEQUAL_STEPS, Transport, from_buffer, malformed
+from torchdec.transport.batch import UNEQUAL_STEPS, from_buffer, malformed
 from torchdec.transport.handshake import agree
 from torchdec.transport.header import HEADER_BYTES, Header, Purpose
 from torchdec.transport.rendezvous import choose_device, open_transport, rank_and_size
+from torchdec.transport.transport import Transport
 from torchdec.transport.tree import Tree

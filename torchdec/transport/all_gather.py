@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchdec.transport.base import Transport, from_buffer
+from torchdec.transport.batch import from_buffer
+from torchdec.transport.transport import Transport
 
 _MAX_TEXT_BYTES = 1 << 28
 
@@ -50,13 +51,15 @@ def _swap(transport: Transport, values: dict[int, Any], tag: int) -> dict[int, b
     texts = {peer: from_buffer(json.dumps(value).encode()) for peer, value in values.items()}
     lengths = {peer: torch.zeros(1, dtype=torch.int64, device="cpu") for peer in texts}
     ours = [(peer, torch.tensor([len(text)], device="cpu")) for peer, text in texts.items()]
-    for peer in transport.post(list(lengths.items()), ours, tag)():
+    for peer in transport.post_control(list(lengths.items()), ours, tag)():
         del lengths[peer]
     for peer, length in lengths.items():
         if not 0 < length <= _MAX_TEXT_BYTES:
             raise transport.abort(f"rank {peer} announced a text of {int(length)} bytes.")
     replies = {peer: from_buffer(bytes(int(length))) for peer, length in lengths.items()}
-    lost = transport.post(list(replies.items()), [(peer, texts[peer]) for peer in replies], tag)()
+    lost = transport.post_control(
+        list(replies.items()), [(peer, texts[peer]) for peer in replies], tag
+    )()
     return {peer: reply.numpy().tobytes() for peer, reply in replies.items() if peer not in lost}
 
 

@@ -1,188 +1,225 @@
-"""The transport over TCP, which tells a lost peer from one that only waits for another."""
+"""A gloo connection to one neighbour, which the training thread never has to block on."""
 
+import json
 import math
+import queue
 import threading
 import time
-from collections.abc import Iterator
+import zlib
+from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import timedelta
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-import torch.distributed as dist
+from torch import Tensor
 
-from torchdec.transport.base import BRIEFLY, CLOSED, UNEQUAL_STEPS, Finish, Message, Transport
-from torchdec.transport.gloo_connection import Connection
-from torchdec.transport.membership import Membership
+from torchdec.transport.batch import BRIEFLY, from_buffer, unprofiled
 
-# A node that uses the network shows a sign of life this often in each timeout.
-_BEATS = 8
-# The most seconds between two looks at the clock.
-_TICK = 0.2
-# Seconds for an edge to report what had already arrived when its connection closed.
-_GRACE = 2.0
+_NOTICE_TAG, _UNUSED_TAG, _FIRST_DATA_TAG = range(3)
+_NOTICE_BYTES = 1024
+_FOREVER = timedelta(days=3650)
+# Messages travel in segments of this many bytes.
+_SEGMENT = 1 << 19
+# A sender may be ahead by two round trips and this many seconds of traffic.
+_LEAD = 0.03
 
 
-class GlooTransport(Transport):
-    """A gloo group of two ranks for each edge, and three notices that neighbours send each other.
+class _Send(NamedTuple):
+    """A segment that waits until the receives have come within a window of number `after`."""
 
-    - `alive`, with the seconds since anything moved, here or at the nodes that the sender waits
-      for. Only the training thread sends it, so a node that is stuck in its own code falls silent.
-      A peer is lost after `timeout` of silence. If all are alive and nothing moves for twice as
-      long, they wait for each other.
-    - `lost`, with an edge that was given up. It is passed on, so that all know whom they can reach.
-    - `leaving`, with the sender's error if it has one, which is passed on unless losses are
-      tolerated. The receiver answers in kind, and so shows that it has read everything.
+    after: int
+    data: Tensor
+    tag: int
 
-    A timeout closes every connection of a gloo group. With a group for each edge it closes that
-    edge alone, and the user's own process group is never touched.
+
+class _Batch(NamedTuple):
+    """The works of a batch's receives, and its number of sends."""
+
+    receives: list[Any]
+    sends: int
+
+
+class Connection:
+    """Carries batches of tensors, and beside them short JSON notices.
+
+    gloo's waits cannot be polled or interrupted, and one that is in mid-transfer does not even
+    notice a closed connection. So two threads do all the waiting, one for what was posted and one
+    for notices, and set the event `changed` when anything happens.
+
+    Sends keep in step with receives. Left to itself, one direction fills the link's queue and
+    delays the other's acknowledgements, and a swap takes a sixth longer.
+
+    Attributes:
+        round_trip: The seconds that a short message takes there and back.
+        posted: The number of batches posted.
+        finished: The number that have ended well. They end in order.
+        heard: When a segment or a notice last came.
+        moved: When a segment last came, here or at the nodes that the peer waits for.
+        closed: When the connection closed, or infinity.
+        broken: Whether the unfinished batches will never end.
     """
 
     def __init__(
-        self, store: Any, rank: int, peers: list[int], timeout: float, membership: Membership | None
+        self, group: Any, changed: threading.Event, on_notice: Callable[[list[Any]], bool]
     ) -> None:
-        super().__init__(rank, torch.device("cpu"), timeout)
-        self.membership = membership
-        self._changed = threading.Event()
-        self._connections: dict[int, Connection] = {}
-        self._reasons: dict[int, str] = {}
-        self._last_beat = self._last_told = time.monotonic()
-        # Making a group blocks until the peer does too. Rising order cannot deadlock.
-        for peer in sorted(peers):
-            group = self._connect(store, peer)
-            self._connections[peer] = Connection(group, self._changed, partial(self._hear, peer))
-        for connection in self._connections.values():
-            connection.open()
+        """`group` has two ranks. `on_notice` runs in a thread, and says whether the peer stays."""
+        self.posted = self.finished = 0
+        self.heard = self.moved = -math.inf
+        self.closed, self.broken = math.inf, False
+        self._group, self._other = group, 1 - group.rank()
+        self._leaving = False
+        self._changed, self._on_notice = changed, on_notice
+        self.round_trip, self._window = 0.0, 2
+        # Counts of segments.
+        self._expected = self._received = 0
+        self._arrivals: deque[float] = deque()
+        self._held: deque[_Send] = deque()
+        self._sending: deque[Any] = deque()
+        self._lock = threading.Lock()
+        # Batches, and the works of notices.
+        self._queue: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._threads = [
+            threading.Thread(target=job, name="torchdec", daemon=True)
+            for job in (self._follow, self._listen)
+        ]
 
-    def abort(self, cause: str) -> RuntimeError:
-        if self.failure is None:
-            self.failure = cause
-            self._leave(BRIEFLY)
-        return super().abort(cause)
+    def open(self) -> None:
+        for thread in self._threads:
+            thread.start()
 
-    def close(self, patient: bool) -> None:
-        seconds = self.timeout if patient and self.failure is None else BRIEFLY
-        if self.failure is None:
-            with suppress(RuntimeError):
-                batches = {
-                    peer: connection.posted for peer, connection in self._connections.items()
-                }
-                for peer, _ in self._await(batches, seconds):
-                    self._connections[peer].cut()
-        self._leave(seconds)
-        self.failure = CLOSED
-        connections, self._connections = self._connections, {}
-        for connection in connections.values():
-            connection.release()
+    def post(self, receives: list[Tensor], sends: list[Tensor], tag: int) -> int:
+        """Start a batch, and return its number."""
+        self.posted += 1
+        inbound, outbound = _segments(receives, tag), _segments(sends, tag)
+        works = [self._start(self._group.recv, *segment) for segment in inbound]
+        first, self._expected = self._expected, self._expected + len(works)
+        with self._lock:
+            for i, segment in enumerate(outbound):
+                self._held.append(_Send(min(first + i, self._expected), *segment))
+        self._release_sends()
+        self._queue.put(_Batch(works, len(outbound)))
+        return self.posted
 
-    def _connect(self, store: Any, peer: int) -> Any:
-        keys = dist.PrefixStore(f"{min(self.rank, peer)}-{max(self.rank, peer)}", store)
-        limit = timedelta(seconds=self.timeout)
+    def tell(self, *notice: Any) -> None:
+        """Send a notice, if the connection is still there. Any thread may."""
+        with suppress(RuntimeError):
+            self._queue.put(self._send_notice(notice))
+
+    def leave(self, reason: str | None) -> None:
+        """Send the last notice. The peer answers with its own, and closes the connection."""
+        while reason and len(json.dumps(["leaving", reason])) > _NOTICE_BYTES:
+            reason = reason[: len(reason) * 3 // 4]
+        self._leaving = True
+        self.tell("leaving", reason)
+
+    def cut(self) -> None:
+        """Close the connection, so that nothing more is written to any buffer."""
+        # A timeout is the only way to make gloo close a connection that is in use.
+        with suppress(RuntimeError), unprofiled():
+            never = self._group.recv([from_buffer(b"?")], self._other, _UNUSED_TAG)
+            never.wait(timedelta(milliseconds=1))
+        self._mark_closed()
+
+    def release(self) -> None:
+        """Cut, and end the threads. One that gloo leaves stuck stays asleep for good."""
+        self.cut()
+        self._queue.put(None)
+        for thread in self._threads:
+            thread.join(BRIEFLY)
+
+    def _start(self, verb: Callable[..., Any], data: Tensor, tag: int) -> Any:
         try:
-            return dist.ProcessGroupGloo(keys, int(self.rank > peer), 2, limit)
-        except RuntimeError as error:
-            raise RuntimeError(
-                f"rank {self.rank} could not connect to rank {peer}. If the hosts have several "
-                "network interfaces, name the right one in GLOO_SOCKET_IFNAME."
-            ) from error
+            with unprofiled():
+                return verb([data], self._other, tag)
+        except RuntimeError:
+            return _Failed()
 
-    def _start(self, receives: list[Message], sends: list[Message], tag: int) -> Finish:
-        parts: dict[int, tuple[list[torch.Tensor], list[torch.Tensor]]] = {}
-        for side, messages in enumerate((receives, sends)):
-            for peer, data in messages:
-                parts.setdefault(peer, ([], []))[side].append(data)
-        batches = {
-            peer: self._connections[peer].post(*parts[peer], tag) for peer in self.live(parts)
-        }
-        return partial(self._finish, batches, parts.keys() - batches.keys())
+    def _release_sends(self) -> None:
+        with self._lock:
+            while self._held and self._held[0].after < self._received + self._window:
+                self._sending.append(self._start(self._group.send, *self._held.popleft()[1:]))
 
-    def _finish(self, batches: dict[int, int], lost: set[int]) -> set[int]:
-        for peer, cause in self._await(batches, self.timeout):
-            self._connections[peer].cut()
-            if self.membership is None:
-                raise self.abort(f"{cause} {UNEQUAL_STEPS}")
-            self.membership.give_up(peer, cause)
-            self._spread_loss(self.rank, peer)
-            lost.add(peer)
-        if self.membership is not None:
-            self.membership.report()
-        return lost
+    def _follow(self) -> None:
+        while (item := self._queue.get()) is not None:
+            if isinstance(item, _Batch):
+                self._follow_batch(item)
+            else:
+                with suppress(RuntimeError):
+                    item.wait(_FOREVER)
+            # A work holds its tensors, which must not outlive their owner.
+            item = None
 
-    def _await(self, batches: dict[int, int], patience: float) -> Iterator[tuple[int, str]]:
-        """Wait for each peer's batch of that number. Yield the peers that are lost, and why."""
-        start = moved = time.monotonic()
-        while True:
-            self._changed.clear()
-            now = time.monotonic()
-            troubles = {peer: self._trouble(peer, start, now, patience) for peer in batches}
-            self.check_open()
-            for peer, cause in troubles.items():
-                arrived = self._connections[peer].finished >= batches[peer]
-                if arrived or cause:
-                    del batches[peer]
-                    moved = now
-                    self.waited[peer] += now - start
-                if cause and not arrived:
-                    yield peer, cause
-            moved = max([moved, *(self._connections[peer].moved for peer in batches)])
-            self._beat(now, moved)
-            if not batches:
-                return
-            if now - moved > 2 * patience:
-                raise self.abort(
-                    f"rank {self.rank} has waited for rank {min(batches)} for {now - start:.0f} s. "
-                    f"That rank is alive, but the ranks wait for each other. {UNEQUAL_STEPS}"
-                )
-            self._changed.wait(min(_TICK, self.timeout / _BEATS))
+    def _follow_batch(self, batch: _Batch) -> None:
+        try:
+            for work in () if self.broken else batch.receives:
+                work.wait(_FOREVER)
+                self._note_arrival()
+                self._release_sends()
+            for _ in range(0 if self.broken else batch.sends):
+                self._sending.popleft().wait(_FOREVER)
+                self.heard = self.moved = time.monotonic()
+        except RuntimeError:
+            self.broken = True
+        self.finished += not self.broken
+        self._changed.set()
 
-    def _trouble(self, peer: int, start: float, now: float, patience: float) -> str | None:
-        connection = self._connections[peer]
-        if now > connection.closed + (0 if connection.broken else _GRACE):
-            return self._reasons.get(peer) or self._gone(f"rank {peer}")
-        return (
-            self._silent(f"rank {peer}") if now > max(start, connection.heard) + patience else None
-        )
+    def _note_arrival(self) -> None:
+        """Make the window what arrives within the lead. It shrinks only on a busy link."""
+        now, lead = time.monotonic(), _LEAD + 2 * self.round_trip
+        self.heard = self.moved = now
+        self._received += 1
+        self._arrivals.append(now)
+        while self._arrivals[0] < now - lead:
+            self._arrivals.popleft()
+        self._window = max(2, len(self._arrivals), self._window - bool(self._held))
 
-    def _beat(self, now: float, moved: float) -> None:
-        # Fresh movement is passed on at once, or it would be stale at the end of a long chain.
-        if max(now - self._last_beat, moved - self._last_told) > self.timeout / _BEATS:
-            self._last_beat, self._last_told = now, moved
-            self._tell_all("alive", now - moved)
+    def _listen(self) -> None:
+        # Whatever is not a notice ends the connection, as a failure of it does.
+        with suppress(RuntimeError, ValueError, TypeError):
+            while self._on_notice(self._receive_notice()):
+                self._changed.set()
+            # The peer would not see the connection close while a forked worker holds it open.
+            if not self._leaving:
+                self._send_notice(["leaving", None]).wait(timedelta(seconds=BRIEFLY))
+        self.cut()
 
-    def _hear(self, peer: int, notice: list[Any]) -> bool:
-        """Take a notice, in the edge's thread, and return whether the peer stays."""
-        match notice:
-            case ["alive", float(idle)] if connection := self._connections.get(peer):
-                connection.moved = max(connection.moved, time.monotonic() - idle)
-                return True
-            case ["lost", int(a), int(b)]:
-                self._spread_loss(a, b)
-                return True
-            case ["leaving", str(reason)]:
-                self._reasons[peer] = f"rank {peer} failed: {reason}"
-                if self.membership is None and self.failure is None:
-                    for connection in self._open_connections():
-                        connection.leave(reason)
-                    self.failure = reason
-        return False
+    def _send_notice(self, notice: Any) -> Any:
+        data = from_buffer(json.dumps(notice).encode().ljust(_NOTICE_BYTES))
+        with unprofiled():
+            return self._group.send([data], self._other, _NOTICE_TAG)
 
-    def _spread_loss(self, a: int, b: int) -> None:
-        if self.membership is not None and self.membership.learn(a, b):
-            self._tell_all("lost", a, b)
+    def _receive_notice(self) -> Any:
+        data = bytearray(b" " * _NOTICE_BYTES)
+        landing = torch.frombuffer(data, dtype=torch.uint8)
+        self._group.recv([landing], self._other, _NOTICE_TAG).wait(_FOREVER)
+        self.heard = time.monotonic()
+        return json.loads(data)
 
-    def _open_connections(self) -> list[Connection]:
-        return [c for c in self._connections.values() if c.closed == math.inf]
+    def _mark_closed(self) -> None:
+        self.closed = min(self.closed, time.monotonic())
+        self._changed.set()
 
-    def _tell_all(self, *notice: Any) -> None:
-        for connection in self._open_connections():
-            connection.tell(*notice)
 
-    def _leave(self, seconds: float) -> None:
-        """Say goodbye, and give the neighbours that long to have read everything."""
-        for connection in self._open_connections():
-            connection.leave(self.failure)
-        deadline = time.monotonic() + seconds
-        while self._open_connections() and time.monotonic() < deadline:
-            self._changed.wait(_TICK)
-            self._changed.clear()
+class _Failed:
+    """Stands for an operation that could not be posted."""
+
+    def wait(self, timeout: timedelta) -> None:
+        raise RuntimeError("the connection is closed.")
+
+
+def _segments(messages: list[Tensor], tag: int) -> list[tuple[Tensor, int]]:
+    return [
+        (segment, _data_tag(tag, len(data)))
+        for data in messages
+        for segment in (data.split(_SEGMENT) if len(data) > _SEGMENT else [data])
+    ]
+
+
+def _data_tag(tag: int, length: int) -> int:
+    """A tag that only a message of the expected length matches.
+
+    gloo would take a shorter one without a word, and abort the process on a longer one.
+    """
+    return _FIRST_DATA_TAG + zlib.crc32(b"%d %d" % (tag, length)) % 2**30

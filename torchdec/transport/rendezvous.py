@@ -4,6 +4,7 @@ import atexit
 import json
 import os
 import secrets
+import sys
 import time
 from datetime import timedelta
 from functools import partial
@@ -13,11 +14,11 @@ import torch
 import torch.distributed as dist
 
 from torchdec.topology import GraphSequence
-from torchdec.transport.base import Transport, from_buffer
-from torchdec.transport.gloo import GlooTransport
+from torchdec.transport.batch import BRIEFLY, from_buffer
 from torchdec.transport.handshake import agree
 from torchdec.transport.membership import Membership
 from torchdec.transport.nccl import NcclTransport
+from torchdec.transport.transport import Transport
 
 # The fixed length in which a rank's description of its network travels.
 _RECORD_BYTES = 512
@@ -81,28 +82,31 @@ def open_transport(
     """Compare the ranks' networks and connect them: the only use of the group's collectives."""
     backend = "gloo" if tolerant else backend
     group = _default_group(backend, device, timeout) if group is None else group
-    config = dist.get_backend_config(group)
+    config, rank, size = dist.get_backend_config(group), group.rank(), group.size()
     backend = _choose_backend(backend, device, config)
-    on_cpu = "cpu:" in config
-    if not on_cpu and device.type != "cuda":
-        device = choose_device("cuda", None)
-    gather = partial(_all_gather, group, torch.device("cpu") if on_cpu else device, timeout)
+    # The public get_group_store() is missing from torch 2.7.
+    store, limit = dist.distributed_c10d._get_process_group_store(group), timedelta(seconds=timeout)
+    meeting: Any = group
+    if "cpu:" not in config:
+        # A first collective on NCCL would block outside any timeout of ours.
+        meeting = dist.ProcessGroupGloo(_fresh_store(store, rank, size, limit), rank, size, limit)
+    gather = partial(_all_gather, meeting, timeout)
     setup = {"their graph": graphs.description, "their backend": backend, "their seed": str(seed)}
     setup["on_failure"] = "continue" if tolerant else "raise"
+    if rank == 0:
+        _forget_watchdog_signal(store)
     # A store can outlive a job, as torchrun's does on a restart, so this job's keys get a name.
     job = agree(gather, setup, secrets.token_hex(8))[0]
+    store, peers = dist.PrefixStore(f"torchdec/{job}", store), graphs.possible_neighbours(rank)
     if backend == "nccl":
-        # NCCL's first operation on a group needs all ranks; a round involves only some.
-        _all_gather(group, device, timeout, None)
-        return NcclTransport(group, device, timeout)
-    # The public get_group_store() is missing from torch 2.7.
-    store = dist.PrefixStore(
-        f"torchdec/{job}", dist.distributed_c10d._get_process_group_store(group)
-    )
-    rank = group.rank()
-    membership = Membership(rank, graphs) if tolerant else None
-    transport = GlooTransport(store, rank, graphs.possible_neighbours(rank), timeout, membership)
-    # Rank 0 may hold the store, so it must not leave before all edges are made.
+        transport: Transport = NcclTransport(store, rank, size, peers, timeout, device)
+    else:
+        transport = Transport(
+            store, rank, peers, timeout, Membership(rank, graphs) if tolerant else None
+        )
+    gather(None)
+    transport.start()
+    # Rank 0 may hold the store, so it must not leave before all have connected.
     gather(None)
     return transport
 
@@ -113,49 +117,82 @@ def _default_group(backend: str | None, device: torch.device, timeout: float) ->
         nccl = device.type == "cuda" and backend != "gloo" and dist.is_nccl_available()
         # NCCL's watchdog aborts the process, so it must come after the error that names the peer.
         limit = timedelta(seconds=3 * timeout if nccl else timeout)
-        shared = os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"
-        options = _fresh_store(limit) if shared else {}
+        options: dict[str, Any] = {}
+        if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
+            store, rank, size = next(dist.rendezvous("env://", timeout=limit))
+            options = {
+                "store": _fresh_store(store, rank, size, limit),
+                "rank": rank,
+                "world_size": size,
+            }
         dist.init_process_group("cpu:gloo,cuda:nccl" if nccl else "gloo", timeout=limit, **options)
-        atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+        atexit.register(_end_default_group, device if nccl else None, timeout)
     return dist.distributed_c10d._get_default_group()
 
 
-def _fresh_store(limit: timedelta) -> dict[str, Any]:
-    """A part of torchrun's store that no earlier attempt has used.
+def _end_default_group(gpu: torch.device | None, timeout: float) -> None:
+    if not dist.is_initialized():
+        return
+    if gpu is None:
+        dist.destroy_process_group()
+        return
+    # Destroying a group of NCCL waits for the host's other ranks. A rank that has crashed would
+    # hang in it, and torchrun would never restart the job. So let its work end, and abort.
+    deadline = time.monotonic() + (BRIEFLY if hasattr(sys, "last_value") else timeout)
+    while not torch.cuda.current_stream(gpu).query() and time.monotonic() < deadline:
+        time.sleep(0.01)
+    dist.distributed_c10d._abort_process_group()
 
-    After a restart the store still has the dead ranks' addresses, and the agents' counts of
+
+def _fresh_store(store: Any, rank: int, size: int, limit: timedelta) -> Any:
+    """A part of a store that no earlier attempt of the job has used.
+
+    After a restart torchrun's store still has the dead ranks' addresses, and the agents' counts of
     restarts need not agree. So each rank asks rank 0 for a new prefix, under a key of its own.
     """
-    store, rank, size = next(dist.rendezvous("env://", timeout=limit))
-    store.set_timeout(limit)
     name = secrets.token_hex(8)
     if rank > 0:
         store.set(f"torchdec/asks/{rank}", name)
+        try:
+            store.wait([f"torchdec/answer/{name}"], limit)
+        except RuntimeError as error:
+            raise RuntimeError(_absent("rank 0, or one before this,", limit)) from error
         name = store.get(f"torchdec/answer/{name}").decode()
         store.set(f"torchdec/{name}/{rank}", "here")
+    else:
+        _forget_watchdog_signal(store)
     deadline = time.monotonic() + limit.total_seconds()
     for other in range(1, size) if rank == 0 else ():
         while not store.check([f"torchdec/{name}/{other}"]):
             if time.monotonic() > deadline:
-                raise RuntimeError(f"rank {other} did not call connect() within {limit.seconds} s.")
+                raise RuntimeError(_absent(f"rank {other}", limit))
             if store.check([f"torchdec/asks/{other}"]):
                 store.set(f"torchdec/answer/{store.get(f'torchdec/asks/{other}').decode()}", name)
             time.sleep(0.002)
-    return {"store": dist.PrefixStore(f"torchdec/{name}", store), "rank": rank, "world_size": size}
+    return dist.PrefixStore(f"torchdec/{name}", store)
 
 
-def _all_gather(
-    group: dist.ProcessGroup, device: torch.device, timeout: float, value: Any
-) -> dict[int, Any]:
+def _absent(who: str, limit: timedelta) -> str:
+    return f"{who} did not call connect() within {limit.total_seconds():g} s."
+
+
+def _forget_watchdog_signal(store: Any) -> None:
+    """NCCL's watchdog leaves a key outside all prefixes, which would end a restarted job too."""
+    while isinstance(store, dist.PrefixStore):
+        store = store.underlying_store
+    if store.check(["exception_dump"]):
+        store.delete_key("exception_dump")
+
+
+def _all_gather(group: Any, timeout: float, value: Any) -> dict[int, Any]:
     """Each rank's short JSON value."""
-    ours = from_buffer(json.dumps(value).encode().ljust(_RECORD_BYTES)).to(device)
+    ours = from_buffer(json.dumps(value).encode().ljust(_RECORD_BYTES))
     records = [torch.empty_like(ours) for _ in range(group.size())]
     try:
-        work = dist.all_gather(records, ours, group=group, async_op=True)
-        work.wait(timedelta(seconds=timeout))
+        group.allgather([records], [ours]).wait(timedelta(seconds=timeout))
     except RuntimeError as error:
-        causes = f"one did not call it within {timeout:g} s, or failed and says why in its output"
-        if device.type == "cuda":
-            causes += ", or two share a GPU; call connect() first, then model.to(network.device)"
-        raise RuntimeError(f"the ranks could not meet in connect(): {causes}.") from error
+        raise RuntimeError(
+            f"the ranks could not meet in connect(): one did not call it within {timeout:g} s, or "
+            "failed and says why in its output."
+        ) from error
     return {rank: json.loads(bytes(other.tolist())) for rank, other in enumerate(records)}

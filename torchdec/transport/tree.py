@@ -6,7 +6,7 @@ import networkx as nx
 import torch
 from torch import Tensor
 
-from torchdec.transport.base import Transport
+from torchdec.transport.transport import Transport
 
 # Tensors travel in pieces of this many numbers, so that all levels of the tree work at once.
 _PIECE = 1 << 18

@@ -1,0 +1,128 @@
+"""A pretend GPU: tensors that say they are on `cuda:0`, and keep CUDA's rules about devices."""
+
+from collections import Counter
+from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
+from unittest.mock import patch
+
+import torch
+from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
+
+aten = torch.ops.aten
+GPU, CPU = torch.device("cuda:0"), torch.device("cpu")
+COPIES = {aten.copy_, aten._foreach_copy_, aten._to_copy}
+ALLOCATIONS = {aten.empty, aten.empty_like, aten.new_empty, aten.empty_strided, aten._unsafe_view}
+# Their results' shapes or types depend on the values.
+READS = {aten._local_scalar_dense, aten.equal, aten.nonzero, aten.masked_select, aten.is_nonzero}
+# "operations", "reads" of scalars, and "stalls": reads and uploads that make the host wait.
+counts = Counter()
+# Futures that the device's stream waits for before its next operation.
+awaited = []
+
+
+class OnGpu(torch.Tensor):
+    """`values` is an ordinary tensor, or a fake one, which has none to read.
+
+    torch's C++ sees the device `meta`, since a build without CUDA cannot index a CUDA tensor.
+    """
+
+    device, is_cuda, is_meta = GPU, True, False
+
+    def __new__(cls, values):
+        tensor = torch.Tensor._make_wrapper_subclass(
+            cls,
+            values.shape,
+            values.stride(),
+            values.storage_offset(),
+            dtype=values.dtype,
+            device="meta",
+        )
+        tensor.values = values
+        return tensor
+
+    @classmethod
+    def __torch_function__(cls, func, types, args=(), kwargs=None):
+        if func == torch.Tensor.data_ptr:
+            return id(args[0].values.untyped_storage()) + args[0].values.storage_offset()
+        if func == torch.Tensor.tolist:
+            return args[0].cpu().tolist()
+        if func == torch.Tensor.__deepcopy__:
+            return args[0].clone()
+        if func == torch.Tensor.data.__set__:
+            args[0].values = args[1].values
+        if func == torch.Tensor.to:
+            args = ["meta" if isinstance(a, torch.device) and a == GPU else a for a in args]
+        with torch._C.DisableTorchFunctionSubclass():
+            return func(*args, **kwargs or {})
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        return _run(func, args, dict(kwargs or {}))
+
+
+def _run(func, args, kwargs, fake=None):
+    tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+    wrappers = {id(t.values): t for t in tensors if isinstance(t, OnGpu)}
+    target = kwargs.get("device")
+    lands_on_gpu = bool(wrappers) if target is None else target.type != "cpu"
+    if not wrappers and not lands_on_gpu:
+        return func(*args, **kwargs)
+    while awaited:
+        awaited.pop().exception()
+    name, on_cpu = func.overloadpacket, [t for t in tensors if not isinstance(t, OnGpu) and t.dim()]
+    if on_cpu and name not in COPIES | ALLOCATIONS:
+        raise RuntimeError(f"{func} expected all tensors on one device, but found cuda:0 and cpu")
+    download = not lands_on_gpu or (name is aten.copy_ and not isinstance(args[0], OnGpu))
+    counts["operations"] += not (func.is_view or name in ALLOCATIONS)
+    counts["reads"] += (name in READS) + download * tensors[-1].numel() if tensors else 0
+    counts["stalls"] += bool(name in READS or download or on_cpu) and not kwargs.get("non_blocking")
+    kwargs |= {} if target is None else {"device": CPU}
+    args, kwargs = tree_map_only(OnGpu, lambda t: t.values, (args, kwargs))
+    if kwargs.get("non_blocking") and isinstance(args[0], FakeTensor) and download:
+        return torch.ones(args[0].shape, dtype=args[0].dtype)  # The flag that all is finite.
+    with fake or ExitStack():
+        result = func(*args, **kwargs)
+
+    def wrap(value):
+        if not isinstance(value, torch.Tensor) or download:
+            return value
+        return wrappers[id(value)] if id(value) in wrappers else OnGpu(value)
+
+    return tree_map(wrap, result)
+
+
+class _Mode(TorchDispatchMode):
+    def __init__(self, fake):
+        super().__init__()
+        self.fake = fake
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        return _run(func, args, dict(kwargs or {}), self.fake)
+
+
+class _Generator(torch.Generator):
+    def __new__(cls, device=CPU):
+        return super().__new__(cls)
+
+    def __init__(self, device=CPU):
+        self.pretended = torch.device(device)
+
+    device = property(lambda self: self.pretended)
+
+
+@contextmanager
+def pretend_gpu(fake=False):
+    """A context with one GPU. With `fake`, its tensors have shapes, and any read raises."""
+    event = SimpleNamespace(synchronize=lambda: None)
+    stream = SimpleNamespace(record_event=lambda: event, query=lambda: True)
+    stubs = {"is_available": True, "device_count": 1, "current_device": 0, "current_stream": stream}
+    stubs |= {"_lazy_init": None, "set_device": None, "is_current_stream_capturing": False}
+    stubs |= {"get_rng_state": torch.get_rng_state()}
+    with ExitStack() as stack:
+        for name, result in stubs.items():
+            stack.enter_context(patch.object(torch.cuda, name, lambda *_, result=result: result))
+        stack.enter_context(patch.object(torch, "Generator", _Generator))
+        stack.enter_context(_Mode(FakeTensorMode(allow_non_fake_inputs=True) if fake else None))
+        yield
