@@ -80,6 +80,7 @@ MODES: dict[str, dict[str, Any]] = {
     "torchdec, Int8": {"compressor": torchdec.Int8()},
     "torchdec, dithering 4 bits": {"compressor": torchdec.Dithering(7)},
     "torchdec, PPS 5%": {"compressor": torchdec.PPS(fraction=0.05)},
+    "torchdec, PPS 5%, ring": {"compressor": torchdec.PPS(fraction=0.05), "network": "ring"},
     "torchdec, top-k 3%": {"compressor": torchdec.TopK(fraction=0.03)},
     "torchdec, rand-k 10%": {"compressor": torchdec.RandK(fraction=0.1)},
     "torchdec, Int8, 4 local steps": {"compressor": torchdec.Int8(), "local_steps": 4},

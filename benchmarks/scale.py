@@ -78,7 +78,7 @@ def model_size(args: argparse.Namespace) -> dict[str, bool]:
     times = {"a step": result["ms"], "PPS's encoding": encoding}
     rows = [[name, f"{a:.0f}", f"{b:.0f}", f"{b / a:.1f}"] for name, (a, b) in times.items()]
     report.table(["ms", *(f"{n:,} parameters" for n in sizes), "ratio"], rows)
-    targets = {f"{n} grows {b / a:.1f} times, for 12": b / a <= 12 for n, (a, b) in times.items()}
+    targets = {f"{n} grows {b / a:.1f} times, for 11": b / a <= 11 for n, (a, b) in times.items()}
     return targets | {f"{extra['torchdec']:.1f} model sizes, for 4": extra["torchdec"] <= 4}
 
 

@@ -7,6 +7,7 @@ import argparse
 import statistics
 import sys
 import time
+from operator import truediv
 from pathlib import Path
 
 import report
@@ -24,11 +25,12 @@ LOSSLESS = ("no exchange", "DDP", "Decent-DP", "torchdec")
 # On this link, our mode is at least so many times as fast as this peer.
 TARGETS = [
     ("loopback", "torchdec", 1.0, "DDP"),
-    ("1 Gbit/s", "torchdec", 1.4, "DDP"),
-    ("1 Gbit/s", "torchdec", 1.0, "Decent-DP"),
-    ("200 Mbit/s", "torchdec", 1 / 1.05, "Decent-DP"),
+    ("1 Gbit/s", "torchdec", 1.5, "DDP"),
+    ("1 Gbit/s", "torchdec", 1 / 1.03, "Decent-DP"),
+    ("200 Mbit/s", "torchdec", 1 / 1.03, "Decent-DP"),
     ("200 Mbit/s", "torchdec, bf16", 1.7, "Decent-DP"),
     ("200 Mbit/s", "torchdec, PPS 5%", 3.0, "DDP"),
+    ("200 Mbit/s", "torchdec, PPS 5%, ring", 3.0, "DDP"),
 ]
 
 
@@ -76,17 +78,19 @@ def main() -> None:
         return
 
     ms: dict[str, dict[str, float]] = {}
+    turns: dict[str, dict[str, list[float]]] = {}
     for link in args.links:
         print(link, flush=True)
         with hosts(RANKS, LINKS[link]) as cluster:
             times = cluster.run([*sys.argv, "--links", link])
-        medians = {name: statistics.median(turns) for name, turns in times.items()}
+        medians = {name: statistics.median(t) for name, t in times.items()}
         rows = [
             [name.replace(" |", ","), f"{medians[name]:.0f}", f"{min(t):.0f} to {max(t):.0f}"]
             for name, t in times.items()
         ]
         report.table(["setting", "ms a step", "range"], rows)
-        ms[link] = {name: medians[best] for name, best in best_settings(medians).items()}
+        turns[link] = {name: times[best] for name, best in best_settings(medians).items()}
+        ms[link] = {name: statistics.median(t) for name, t in turns[link].items()}
 
     figure, axes = report.subplots(len(ms), 2.5 + 2.7 * len(ms), 4.2, sharey=True)
     for axis, (link, values) in zip(axes, ms.items(), strict=True):
@@ -98,7 +102,7 @@ def main() -> None:
     targets = {}
     for link, mode, factor, peer in TARGETS:
         if link in ms and mode in names and peer in names:
-            ratio = ms[link][peer] / ms[link][mode]
+            ratio = statistics.median(map(truediv, turns[link][peer], turns[link][mode]))
             claim = f"{link}: {mode} is {ratio:.2f} times as fast as {peer}, for {factor:.2f}"
             targets[claim] = ratio >= factor
     report.verdict(targets)

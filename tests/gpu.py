@@ -42,6 +42,9 @@ class OnGpu(torch.Tensor):
         tensor.values = values
         return tensor
 
+    def __reduce_ex__(self, protocol):
+        return self.values.__reduce_ex__(protocol)
+
     @classmethod
     def __torch_function__(cls, func, types, args=(), kwargs=None):
         if func == torch.Tensor.data_ptr:

@@ -18,7 +18,7 @@ LAYERS = [
     {"consensus"},
     {"core"},
     {"training", "convex"},
-    {"checkpoints", "monitor", "optim"},
+    {"check", "checkpoints", "monitor", "optim"},
     {"__init__"},
 ]
 HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer}

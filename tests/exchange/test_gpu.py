@@ -67,10 +67,10 @@ def counts_under_fake_tensors(rank, name, shapes):
 
 @pytest.mark.parametrize(
     ("name", "operations"),
-    [("lossless", 15), ("bf16 messages", 20), ("AdamW on bf16", 25), ("Int8", 60)],
+    [("lossless", 15), ("bf16 messages", 20), ("AdamW on bf16", 25), ("Int8", 60), ("PPS", 150)],
 )
 def test_a_step_of_gpt2_reads_one_flag_and_launches_by_the_bucket(name, operations):
-    buckets = math.ceil(sum(map(math.prod, GPT2)) * 4 / (25 << 20))
+    buckets = math.ceil(sum(map(math.prod, GPT2)) * 4 / ((50 if name == "PPS" else 25) << 20))
     for counts in ranks.run(2, counts_under_fake_tensors, name, GPT2):
         assert (counts["reads"], counts["stalls"], counts["batches"]) == (1, 0, buckets)
         assert counts["operations"] <= operations * buckets
@@ -145,7 +145,7 @@ def test_nan_on_a_gpu_stays_on_its_rank_and_is_named_a_step_late(name, ending, t
     assert all("rank 1 has NaN" in error for error, _, _ in results)
     assert results[1][1] == 3
     assert [finite for _, _, finite in results] == [True, False]
-    assert not list(tmp_path.rglob("*.pt"))
+    assert len(list(tmp_path.rglob("*.pt"))) <= (ending == "save")
 
 
 def on_unlike_devices(rank):

@@ -3,6 +3,8 @@
 It inverts a cumulative sum at sorted points. `torch.multinomial` stops at 2²⁴ entries.
 """
 
+from itertools import pairwise
+
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -11,8 +13,8 @@ from torch import Tensor
 # A cumulative sum is serial and slow. So a row is folded into this many layers, whose sum is
 # vectorised, and a draw finds first its column and then its layer.
 _LAYERS = 8
-# Columns and draws go this many at a time, which keeps temporaries in cache.
-_SLAB = 1 << 15
+# On a CPU, columns and draws go this many at a time, which keeps temporaries in cache.
+_SLAB = 1 << 14
 
 
 def sorted_uniform(draws: Tensor) -> Tensor:
@@ -28,41 +30,36 @@ def sample(x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     1-norm, and the indices at which its running share reaches the points.
     """
     (k, n), signs = x.shape, points.shape[1]
-    width = -(-n // _LAYERS)
-    full = (n - 1) // width
-    body = x[:, : full * width].reshape(k, full, width)
-    last = F.pad(x[:, full * width :], (0, (full + 1) * width - n))[:, None]
+    folded = (F.pad(x, (0, -n % _LAYERS)) if n % _LAYERS else x).reshape(k, _LAYERS, -1)
+    step = _SLAB if x.is_cpu else n + points.shape[2]
 
     # edges[..., c] is the mass before column c, in float64 so that a long row loses no small one.
-    edges = x.new_empty(k, signs, width + 1, dtype=torch.float64)
-    edges[..., 0] = 0
-    for start in range(0, width, _SLAB):
-        slab = torch.cat([part[..., start : start + _SLAB] for part in (body, last)], dim=1)
-        totals = edges[..., start + 1 : start + 1 + _SLAB]
+    edges = x.new_empty(k, signs, folded.shape[2] + 1, dtype=torch.float64)
+    edges[..., 0].zero_()
+    for slab, totals in zip(folded.split(step, 2), edges[..., 1:].split(step, 2), strict=True):
         totals[:, 0] = slab.clamp(min=0).sum(dim=1)
         if signs == 2:
-            totals[:, 1] = slab.clamp_(max=0).sum(dim=1).neg_()
+            totals[:, 1] = slab.clamp(max=0).sum(dim=1).neg_()
     norms = edges.cumsum_(dim=2)[..., -1:]
     positions = (_interpolate if x.is_cpu else _bisect)(edges, points * norms)
-    parts = [_choose_layers(body, last, part) for part in positions.split(_SLAB, dim=2)]
+    parts = [_choose_layers(folded, part) for part in positions.split(step, dim=2)]
     return norms[..., 0], torch.cat(parts, dim=2).clamp_(max=n - 1)
 
 
-def _choose_layers(body: Tensor, last: Tensor, positions: Tensor) -> Tensor:
+def _choose_layers(folded: Tensor, positions: Tensor) -> Tensor:
     """The indices of draws whose columns are known, and their places within those."""
-    (k, full, width), signs = body.shape, positions.shape[1]
+    (k, _, width), signs = folded.shape, positions.shape[1]
     # Only a part without mass, or with a NaN, has no position. Its norm then says so.
     columns = positions.nan_to_num_(0).long().clamp_(0, width - 1)
-    shares = positions.sub_(columns).to(body.dtype)
+    shares = positions.sub_(columns).to(folded.dtype)
 
-    picks = columns.reshape(k, 1, -1)
-    drawn = torch.cat(
-        [part.gather(2, picks.expand(k, part.shape[1], -1)) for part in (body, last)], 1
-    )
-    drawn = drawn.view(k, full + 1, signs, -1)
+    picks = columns.reshape(k, 1, -1).expand(k, _LAYERS, -1)
+    drawn = folded.gather(2, picks).view(k, _LAYERS, signs, -1)
     drawn[:, :, 1:].neg_()
-    running = drawn.clamp_(min=0).cumsum_(dim=1)
-    layers = running[:, :-1].lt_(shares.mul_(running[:, -1])[:, None]).sum(dim=1)
+    running = drawn.clamp_(min=0).unbind(1)
+    for before, layer in pairwise(running):
+        layer.add_(before)
+    layers = drawn[:, :-1].lt_(shares.mul_(running[-1])[:, None]).sum(dim=1)
     return columns.add_(layers.long(), alpha=width)
 
 

@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import timedelta
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import torch
@@ -93,7 +94,8 @@ class Connection:
         """Start a batch, and return its number."""
         self.posted += 1
         inbound, outbound = _segments(receives, tag), _segments(sends, tag)
-        works = [self._start(self._group.recv, *segment) for segment in inbound]
+        with unprofiled():
+            works = [self._start(self._group.recv, *segment) for segment in inbound]
         first, self._expected = self._expected, self._expected + len(works)
         with self._lock:
             for i, segment in enumerate(outbound):
@@ -131,13 +133,12 @@ class Connection:
 
     def _start(self, verb: Callable[..., Any], data: Tensor, tag: int) -> Any:
         try:
-            with unprofiled():
-                return verb([data], self._other, tag)
+            return verb([data], self._other, tag)
         except RuntimeError:
             return _Failed()
 
     def _release_sends(self) -> None:
-        with self._lock:
+        with self._lock, unprofiled():
             while self._held and self._held[0].after < self._received + self._window:
                 self._sending.append(self._start(self._group.send, *self._held.popleft()[1:]))
 
@@ -153,9 +154,13 @@ class Connection:
 
     def _follow_batch(self, batch: _Batch) -> None:
         try:
-            for work in () if self.broken else batch.receives:
-                work.wait(_FOREVER)
-                self._note_arrival()
+            while batch.receives and not self.broken:
+                # On a fast link, waking up for each segment would take the processor from training.
+                stride = self._window // 2
+                for work in reversed(batch.receives[:stride]):
+                    work.wait(_FOREVER)
+                    self._note_arrival()
+                del batch.receives[:stride]
                 self._release_sends()
             for _ in range(0 if self.broken else batch.sends):
                 self._sending.popleft().wait(_FOREVER)
@@ -210,11 +215,12 @@ class _Failed:
 
 
 def _segments(messages: list[Tensor], tag: int) -> list[tuple[Tensor, int]]:
-    return [
-        (segment, _data_tag(tag, len(data)))
-        for data in messages
-        for segment in (data.split(_SEGMENT) if len(data) > _SEGMENT else [data])
-    ]
+    segments: list[tuple[Tensor, int]] = []
+    for data in messages:
+        length = data.numel()
+        parts = data.tensor_split(-(-length // _SEGMENT)) if length > _SEGMENT else [data]
+        segments += zip(parts, repeat(_data_tag(tag, length)))
+    return segments
 
 
 def _data_tag(tag: int, length: int) -> int:

@@ -1,0 +1,36 @@
+"""The command that checks a set-up."""
+
+import re
+
+import gpu
+import pytest
+import ranks
+from nccl import pretend_nccl
+
+import torchdec
+from torchdec.check import check
+from torchdec.network.process_links import ProcessLinks
+
+pytestmark = pytest.mark.processes
+
+
+def test_it_reports_the_backend_the_edges_and_the_steps():
+    done = ranks.python("-m", "torchdec.check", "--topology", "path", ranks=3)
+    assert done.returncode == 0, done.stderr
+    assert "backend: gloo" in done.stdout
+    assert re.findall(r"edge (\d - \d): [1-9]", done.stdout) == ["0 - 1", "1 - 2"]
+    assert done.stdout.count("equal to the simulator") == 5
+
+
+def on_nccl(rank, echoing):
+    if echoing:
+        ProcessLinks.swap = lambda _, channel, swaps: (
+            lambda: [swap.incoming.copy_(swap.outgoing) for swap in swaps]
+        )
+    with pretend_nccl():
+        return check(torchdec.connect(device=gpu.GPU))
+
+
+@pytest.mark.parametrize("echoing", [False, True])
+def test_it_fails_if_messages_do_not_arrive(echoing):
+    assert ranks.run(2, on_nccl, echoing) == [not echoing] * 2
