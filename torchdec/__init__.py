@@ -5,7 +5,7 @@ The names here are the whole public interface. Submodules are free to change.
 
 from torchdec.batching import BatchSchedule, ScheduledSampler
 from torchdec.checkpoints import Checkpoints
-from torchdec.compression import PPS, Cast, Compressor, Dithering, Int8, RandK, TopK
+from torchdec.compression import PPS, Cast, Compressor, Dithering, Int8, LowBit, RandK, TopK
 from torchdec.consensus import (
     Chebyshev,
     Consensus,
@@ -41,14 +41,15 @@ from torchdec.monitor import Monitor
 from torchdec.network import AffineConstraint, Network, connect, simulate
 from torchdec.prox import L1, Ball, Box, Prox, Simplex
 from torchdec.topology import Topology
-from torchdec.training import Decentralized, DecentralizedSTM
+from torchdec.training import Decentralized, DecentralizedSTM, Outer
 
 __all__ = [
     "ADOM", "DRS", "L1", "MSPD", "OGMG", "PDSTM", "PPS", "ROGMG", "SPDSTM", "AffineConstraint",
     "Ball", "BatchSchedule", "Box", "Cast", "Channel", "Chebyshev", "Checkpoints", "Compressor",
     "Consensus", "Decentralized", "DecentralizedSTM", "Dithering", "DualSTM", "Exact",
-    "Extragradient", "Gossip", "Int8", "Method", "Monitor", "Network", "NonsmoothWorstCase",
-    "Penalty", "Prox", "QuadraticPenalty", "QuantizedPrimal", "QuantizedPrimalDual", "RandK",
-    "RestartedRRMA", "ScheduledSampler", "Simplex", "Sliding", "SmoothWorstCase", "TopK",
-    "Topology", "TreeAverage", "barycenter", "connect", "estimate_L", "estimate_sigma", "simulate",
+    "Extragradient", "Gossip", "Int8", "LowBit", "Method", "Monitor", "Network",
+    "NonsmoothWorstCase", "Outer", "Penalty", "Prox", "QuadraticPenalty", "QuantizedPrimal",
+    "QuantizedPrimalDual", "RandK", "RestartedRRMA", "ScheduledSampler", "Simplex", "Sliding",
+    "SmoothWorstCase", "TopK", "Topology", "TreeAverage", "barycenter", "connect", "estimate_L",
+    "estimate_sigma", "simulate",
 ]  # fmt: skip

@@ -50,8 +50,8 @@ def check(network: Network) -> bool:
     say(f"torch {torch.__version__}, {network.topology}, backend: {comm.links.backend}")
     for node, place in comm.links.gather(f"{network.device} on {socket.gethostname()}").items():
         say(f"rank {node}: {place}")
-    for (a, b), speed in edge_speeds(comm, network.device).items():
-        say(f"edge {a} - {b}: {speed * 8e-6:,.0f} Mbit/s each way")
+    for (a, b), (rate, latency) in edge_speeds(comm, network.device).items():
+        say(f"edge {a} - {b}: {rate * 8e-6:,.0f} Mbit/s each way, latency {1000 * latency:.1f} ms")
     sound = True
     for name, options in _MODES.items():
         expected = _train(simulate(network.topology), options)[rank]

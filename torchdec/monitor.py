@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchdec import _checks
 from torchdec.core import Method, constants, workspace_of
-from torchdec.exchange import Bucket
 from torchdec.topology import draw
 
 # Unless told how often to write, a monitor keeps to this share of the time.
@@ -104,13 +103,13 @@ class Monitor:
         if self._optimizer.steps != self._last:
             self._add_point(self._optimizer.steps, self._batch_size)
 
-    def _measure(self, bucket: Bucket, difference: Tensor) -> None:
-        """Take note of a bucket of `(W − I)x`, unless this step has had it before."""
-        if bucket.columns.start not in self._squares:
+    def _measure(self, columns: slice, difference: Tensor) -> None:
+        """Take note of some columns of `(W − I)x`, unless this step has had it before."""
+        if columns.start not in self._squares:
             start = time.perf_counter()
             # A method that sends more than the parameters puts them last.
-            skip = max(0, self._exchange.width - self._space.layout.width - bucket.columns.start)
-            self._squares[bucket.columns.start] = difference[:, skip:].norm(dim=1).square()
+            skip = max(0, self._exchange.width - self._space.layout.width - columns.start)
+            self._squares[columns.start] = difference[:, skip:].norm(dim=1).square()
             self._cost += time.perf_counter() - start
 
     def _write(self, step: int, values: dict[str, Any]) -> None:

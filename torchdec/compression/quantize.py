@@ -40,14 +40,18 @@ class _Quantizer(BuiltIn):
         return torch.cat([bits.to_bytes(units), packed], 1)
 
     def _decode_into(self, message: Tensor, out: Tensor, scale: Tensor | None) -> Tensor:
-        k, n = out.shape
-        head = math.ceil(n / BLOCK) * out.element_size()
+        head = math.ceil(out.shape[1] / BLOCK) * out.element_size()
         units = bits.from_bytes(message[:, :head], out.dtype).mul_(1 if scale is None else scale)
         self._unpack(message[:, head:], out)
-        whole = n // BLOCK
-        out[:, : whole * BLOCK].view(k, whole, BLOCK).mul_(units[:, :whole, None])
-        out[:, whole * BLOCK :].mul_(units[:, -1:])
-        return out
+        return scale_blocks(out, units)
+
+
+def scale_blocks(x: Tensor, units: Tensor) -> Tensor:
+    """Multiply each block of each row by its unit, in place."""
+    whole = x.shape[1] // BLOCK
+    x[:, : whole * BLOCK].view(len(x), whole, BLOCK).mul_(units[:, :whole, None])
+    x[:, whole * BLOCK :].mul_(units[:, -1:])
+    return x
 
 
 @dataclass(frozen=True)

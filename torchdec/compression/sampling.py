@@ -30,31 +30,37 @@ def sample(x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     1-norm, and the indices at which its running share reaches the points.
     """
     (k, n), signs = x.shape, points.shape[1]
-    folded = (F.pad(x, (0, -n % _LAYERS)) if n % _LAYERS else x).reshape(k, _LAYERS, -1)
+    width = -(-n // _LAYERS)
+    full = (n - 1) // width
+    body = x[:, : full * width].reshape(k, full, width)
+    last = F.pad(x[:, full * width :], (0, (full + 1) * width - n))
     step = _SLAB if x.is_cpu else n + points.shape[2]
 
     # edges[..., c] is the mass before column c, in float64 so that a long row loses no small one.
-    edges = x.new_empty(k, signs, folded.shape[2] + 1, dtype=torch.float64)
+    edges = x.new_empty(k, signs, width + 1, dtype=torch.float64)
     edges[..., 0].zero_()
-    for slab, totals in zip(folded.split(step, 2), edges[..., 1:].split(step, 2), strict=True):
-        totals[:, 0] = slab.clamp(min=0).sum(dim=1)
+    for start in range(0, width, step):
+        slab, top = body[..., start : start + step], last[:, start : start + step]
+        totals = edges[..., start + 1 : start + 1 + step]
+        totals[:, 0] = slab.clamp(min=0).sum(dim=1).add_(top.clamp(min=0))
         if signs == 2:
-            totals[:, 1] = slab.clamp(max=0).sum(dim=1).neg_()
+            totals[:, 1] = slab.clamp(max=0).sum(dim=1).add_(top.clamp(max=0)).neg_()
     norms = edges.cumsum_(dim=2)[..., -1:]
     positions = (_interpolate if x.is_cpu else _bisect)(edges, points * norms)
-    parts = [_choose_layers(folded, part) for part in positions.split(step, dim=2)]
+    parts = [_choose_layers(body, last, part) for part in positions.split(step, dim=2)]
     return norms[..., 0], torch.cat(parts, dim=2).clamp_(max=n - 1)
 
 
-def _choose_layers(folded: Tensor, positions: Tensor) -> Tensor:
+def _choose_layers(body: Tensor, last: Tensor, positions: Tensor) -> Tensor:
     """The indices of draws whose columns are known, and their places within those."""
-    (k, _, width), signs = folded.shape, positions.shape[1]
+    (k, full, width), signs = body.shape, positions.shape[1]
     # Only a part without mass, or with a NaN, has no position. Its norm then says so.
     columns = positions.nan_to_num_(0).long().clamp_(0, width - 1)
-    shares = positions.sub_(columns).to(folded.dtype)
+    shares = positions.sub_(columns).to(body.dtype)
 
-    picks = columns.reshape(k, 1, -1).expand(k, _LAYERS, -1)
-    drawn = folded.gather(2, picks).view(k, _LAYERS, signs, -1)
+    picks = columns.reshape(k, 1, -1)
+    gathered = [body.gather(2, picks.expand(k, full, -1)), last[:, None].gather(2, picks)]
+    drawn = torch.cat(gathered, dim=1).view(k, full + 1, signs, -1)
     drawn[:, :, 1:].neg_()
     running = drawn.clamp_(min=0).unbind(1)
     for before, layer in pairwise(running):

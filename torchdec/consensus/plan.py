@@ -62,8 +62,11 @@ class Plan:
                 "Exact needs L: it learns a bias from STM's own steps, which a learning rate does "
                 "not have. Pass L and mu in place of lr, or use Gossip or Chebyshev."
             )
-        if isinstance(self._inner, TreeAverage) and compressor is not None:
-            raise ValueError("TreeAverage sends whole vectors. Leave the compressor out.")
+        if isinstance(self._inner, TreeAverage) and compressor is not None and known_constants:
+            raise ValueError(
+                "with L, TreeAverage sends whole vectors: the method needs each step's mean at "
+                "once, and compression delays part of it. Leave the compressor out, or use lr."
+            )
         if getattr(compressor, "simplex", False):
             raise ValueError(
                 "PPS(simplex=True) takes points of the simplex, but this optimizer compresses "
@@ -81,7 +84,7 @@ class Plan:
         mixed = self.hook(x, step, channel) if self._takes_step else self.hook(x, channel)
         return checked_result(self.hook, mixed, x)
 
-    def open(self, comm: Communicator, like: Tensor) -> Exchange:
+    def open(self, comm: Communicator, like: Tensor, fragments: int = 1) -> Exchange:
         """An exchange for vectors such as `like`, if the hooks are sound on this network."""
         fixed = comm.topology.fixed
         if comm.tolerant:
@@ -92,7 +95,9 @@ class Plan:
                 "penalty=QuadraticPenalty(weight), or use a dual method."
             )
         damped, precise = self._damped(fixed), self._known_constants
-        exchange = open_exchange(comm, like, self.compressor, damped=damped, precise=precise)
+        exchange = open_exchange(
+            comm, like, self.compressor, damped=damped, precise=precise, fragments=fragments
+        )
         if isinstance(self._inner, Chebyshev | QuadraticPenalty):
             self._check_polynomial(exchange)
         elif self._exact and isinstance(self._inner, Gossip) and (exchange.sparse or not fixed):

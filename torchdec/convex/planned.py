@@ -124,7 +124,7 @@ class PlannedOptimizer(Budgeted):
                 "before making the optimizer, which gives every node node 0's."
             )
 
-    def _open_exchange(self, comm: Communicator, like: Tensor) -> Exchange:
+    def _open_exchange(self, channel: str, comm: Communicator, like: Tensor) -> Exchange:
         name = type(self).__name__
         if comm.tolerant:
             raise ValueError(

@@ -2,7 +2,7 @@
 
 from torchdec.core import constants
 from torchdec.core.constants import Constant
-from torchdec.core.layout import Layout, Slot, copy_all, gradients
+from torchdec.core.layout import Layout, Slot, copy_all, gradients, real
 from torchdec.core.method import Method, Params, workspace_of
 from torchdec.core.model_tensors import check_tensor, restored
 from torchdec.core.proximal import apply_prox

@@ -102,7 +102,7 @@ class Method(torch.optim.Optimizer):
         x = layout.read()
         layout.write(checked_result(self.update, self.update(x, layout.gradient()), x))
 
-    def _open_exchange(self, comm: Communicator, like: Tensor) -> Exchange:
+    def _open_exchange(self, channel: str, comm: Communicator, like: Tensor) -> Exchange:
         if self._plan is not None:
             return self._plan.open(comm, like)
         return open_exchange(comm, like, self._compressor, precise=True)
@@ -136,6 +136,9 @@ class Method(torch.optim.Optimizer):
     def _private(self) -> set[Tensor]:
         """Parameters that belong to their node alone, and stay out of the workspace."""
         return set()
+
+    def _prepare_for(self, saved: dict[str, Any]) -> None:
+        """Get ready to load a workspace's state."""
 
     def _torch_optimizer(self) -> Any:
         """Who keeps the groups and the per-parameter state."""
@@ -201,6 +204,7 @@ class Method(torch.optim.Optimizer):
         for group, prox in zip(self.param_groups, proxes, strict=False):
             group["prox"] = prox
         entries = self._entries()
+        self._prepare_for(saved)
         self._space.load_state_dict(saved, entries)
         # torch has cast the per-parameter state to each parameter's dtype, which may be bf16.
         for index, values in state_dict["state"].items():

@@ -27,9 +27,11 @@ def check_fit(state_dict: Any, nodes: list[int], identity: dict[str, Any]) -> di
             "optimizer's run, load the model's weights alone."
         )
     check_format(saved["format"])
-    for key, value in saved["identity"].items():
-        if value != identity[key]:
-            theirs, ours = _first_difference(value, identity[key])
+    # Format 1 has no outer loop.
+    recorded = saved["identity"] | {"outer loop": saved["identity"].get("outer loop")}
+    for key, value in recorded.items():
+        if value != identity.get(key):
+            theirs, ours = _first_difference(value, identity.get(key))
             raise ValueError(
                 f"the checkpoint differs in its {key}: it has {theirs}, but this optimizer has "
                 f"{ours}. {FROM_THE_MEAN}"

@@ -40,7 +40,7 @@ def resume(space: Workspace, steps: int) -> None:
             exchange.drop_round()
             space.layout.pull()
             space.comm.average([mean := space.layout.read()])
-            exchange.set_references(slice(None), mean * (exchange is space.exchanges.get("x")))
+            exchange.repair(mean * (exchange is space.exchanges.get("x")))
         exchange.torn = False
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from torchdec.core.layout import Layout
-from torchdec.exchange import Exchange
+from torchdec.exchange import Exchange, bucket_size
 from torchdec.network import Communicator
 
 # A parameter, its position among all of the optimizer's, and its group's index.
@@ -33,14 +33,14 @@ class Workspace:
         model: nn.Module | None,
         entries: Sequence[Entry],
         channels: Sequence[str],
-        open_exchange: Callable[[Communicator, Tensor], Exchange],
+        open_exchange: Callable[[str, Communicator, Tensor], Exchange],
     ) -> None:
         self.comm, self.model, rows = comm, model, len(comm.nodes)
         precise = any(p.dtype in (torch.float64, torch.complex128) for p, _, _ in entries)
         dtype = torch.float64 if precise else torch.float32
         self._lay_out(torch.empty(rows, 0, dtype=dtype, device=entries[0][0].device), entries)
         like = self.layout.empty(1).expand(rows, self.layout.width)
-        self.exchanges = {name: open_exchange(comm, like) for name in channels}
+        self.exchanges = {name: open_exchange(name, comm, like) for name in channels}
         self.exchange = self.exchanges.get("x", self.exchanges[channels[0]])
         self.memory: dict[str, Any] = {}
         for exchange in self.exchanges.values():
@@ -61,9 +61,9 @@ class Workspace:
         self.raise_if_failed()
         if self.comm.size > 1:
             self.layout.pull()
-            for bucket in self.exchange.buckets:
-                if bucket.columns.start < self.layout.width:
-                    self.exchange.check_finite(self.layout.read(bucket.columns))
+            size = bucket_size(self.layout.like.device)
+            for start in range(0, self.layout.width, size):
+                self.exchange.check_finite(self.layout.read(slice(start, start + size)))
 
     def vector(self, name: str, dtype: torch.dtype | None = None) -> Tensor:
         """The `[k, n]` state of that name, zero at first."""

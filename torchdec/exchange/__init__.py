@@ -5,3 +5,4 @@ from torchdec.exchange.channel import Channel, channel_for, exchange_of, open_ex
 from torchdec.exchange.exchange import Exchange
 from torchdec.exchange.finite import find_nan
 from torchdec.exchange.quantized import QuantizedExchange
+from torchdec.exchange.tree_exchange import TreeExchange

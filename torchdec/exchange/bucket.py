@@ -40,6 +40,13 @@ def cut(width: int, size: int, sparse: bool) -> list[slice]:
     return [slice(start, min(start + length, width)) for start in range(0, width, length)]
 
 
+def cut_fragments(width: int, count: int) -> list[slice]:
+    """Columns `0 … width` in parts whose lengths differ by one at most."""
+    if count > width:
+        raise ValueError(f"fragments={count} is more than the {width} numbers that are trained.")
+    return [slice(i * width // count, (i + 1) * width // count) for i in range(count)]
+
+
 @dataclass
 class Shared:
     """What the buckets of an exchange have in common, and scratch memory that they use in turn.
@@ -76,12 +83,13 @@ class Bucket(ABC):
         columns: The part of the vector that it carries.
         round: The number of rounds that it has received.
         outbox: The messages last sent, as rows of bytes. They stay put while parameters change.
+        unsent: Whether the outbox holds a round that has yet to be posted.
         pending: What has to end before the current round's messages may be read.
     """
 
     def __init__(self, shared: Shared, columns: slice, sample: Tensor, round: int) -> None:
         """`sample` is the compressor's message for one row."""
-        self.columns, self.round = columns, round
+        self.columns, self.round, self.unsent = columns, round, False
         self.pending: list[Pending] = []
         self._shared, self._links, self._codec = shared, shared.links, shared.codec
         self._rows, self._dtype, self._shape = len(shared.like), sample.dtype, sample.shape[1:]
@@ -89,6 +97,10 @@ class Bucket(ABC):
         self.outbox = shared.like.new_zeros(rows, size, dtype=torch.uint8)
         self._inbox = self.outbox.new_empty(0, size)
         self._pairs: list[tuple[Tensor, Tensor]] = []
+
+    @property
+    def in_flight(self) -> bool:
+        return self.unsent or bool(self.pending)
 
     @property
     def message_bytes(self) -> int:

@@ -83,10 +83,12 @@ def open_exchange(
     quantized: bool = False,
     damped: bool = False,
     precise: bool = False,
+    fragments: int = 1,
 ) -> Exchange:
     """The exchange that suits a network. `damped` and `precise` are as for a `Channel`."""
     if comm.constraint.rows:
         if compressor is not None and not quantized:
             raise ValueError("an AffineConstraint sends nothing. Leave the compressor out.")
         return ConstraintExchange(comm, like, compressor)
-    return (QuantizedExchange if quantized else Exchange)(comm, like, compressor, damped, precise)
+    kind = QuantizedExchange if quantized else Exchange
+    return kind(comm, like, compressor, damped, precise, fragments)

@@ -1,6 +1,6 @@
 """The rounds of one channel."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdec import _seeds
 from torchdec.compression import Cast, Compressor, Distortion, codec_of, measure_distortion
-from torchdec.exchange.bucket import Bucket, PlainBucket, Shared, bucket_size, cut
+from torchdec.exchange.bucket import Bucket, PlainBucket, Shared, bucket_size, cut, cut_fragments
 from torchdec.exchange.delta import DenseDeltaBucket, SparseDeltaBucket
 from torchdec.exchange.finite import Checks, find_nan, has_nan
 from torchdec.network import Communicator, Pending
@@ -26,14 +26,16 @@ class Exchange:
     """The inside of a `Channel`: its round counter, its buckets and its compressor's state.
 
     A round is a header and then a message for each bucket. It can be taken a bucket at a time:
-    first to last for sending, and again for receiving.
+    first to last for sending, and again for receiving. With several fragments, each takes rounds
+    of its own.
 
     Attributes:
+        fragments: The columns of each fragment.
         references: For a lossy compressor, each edge's reference, by the cycle's graph.
         torn: Whether the two ends of an edge may hold different references, as after its loss.
         checks: What has been found of NaN and malformed messages, and not yet read.
         deferred: Whether an optimizer reads the checks. Otherwise each call does.
-        observer: Is shown each bucket's part of `(W − I)x`.
+        observer: Is shown some columns, and their part of `(W − I)x`.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class Exchange:
         compressor: Compressor | None = None,
         damped: bool = False,
         precise: bool = False,
+        fragments: int = 1,
     ) -> None:
         self.comm, self.topology, self.damped = comm, comm.topology, damped
         self.like = like.new_empty(len(like), 0)
@@ -51,29 +54,16 @@ class Exchange:
         self.checks = Checks()
         # Ranks on different kinds of device must still cut alike.
         self._bucket_size: int = min(comm.links.gather(bucket_size(like.device)).values())
-        self.observer: Callable[[Bucket, Tensor], None] | None = None
+        self.observer: Callable[[slice, Tensor], None] | None = None
         self._id, self._compressor = next(comm.channel_ids), compressor
         self._codec = codec_of(Cast(like.dtype) if compressor is None else compressor)
         self._generators = {node: torch.Generator(like.device) for node in comm.nodes}
         self._stale: list[Pending] = []
-        self._unsent = False
         self._failure: str | None = None
-
-        width, cyclic = like.shape[1], self.topology.cyclic
-        first = self._cut(width)[0].stop
-        measured = self._measure(first)
-        if measured.error > _NEARLY_LOSSLESS and not cyclic:
-            raise ValueError(
-                f"{compressor} sends each neighbour the change since their last exchange, which "
-                "needs the same edges to come back in a cycle. Give the topology as a list of "
-                "graphs, not a function, or use Cast."
-            )
-        deltas = measured.error > (0 if precise and cyclic else _NEARLY_LOSSLESS)
-        self.references = [
-            like.new_zeros(len(comm.links.arcs(graph, like.device).tails), width)
-            for graph in (comm.graphs.window if deltas else [])
-        ]
-        self._open(width, 0, {first: measured})
+        self._precise, self._fragment_count = precise, fragments
+        self._measured: dict[int, Distortion] = {}
+        self.references = self._first_references(like.shape[1])
+        self._open(like.shape[1], 0)
 
     @property
     def round(self) -> int:
@@ -113,7 +103,7 @@ class Exchange:
     @property
     def in_flight(self) -> bool:
         """Whether a round has been sent and awaits receiving."""
-        return self._unsent or bool(self.buckets[0].pending)
+        return any(bucket.in_flight for bucket in self.buckets)
 
     def send(self, bucket: Bucket, pieces: list[Tensor]) -> None:
         """Start the bucket's next round on `pieces` side by side, which may change afterwards."""
@@ -122,25 +112,29 @@ class Exchange:
 
     def pack(self, bucket: Bucket, pieces: list[Tensor]) -> None:
         """As `send`, but the message waits for `post`."""
-        if bucket is self.buckets[0] and not self._codec.cast:
-            self._seed_generators(bucket.round)
+        if bucket in self._openers and not self._codec.cast:
+            self._seed_generators(self._header(bucket).round)
         bucket.pack(self.comm.graphs[bucket.round], pieces, self._generators)
+        bucket.unsent = True
 
     def post(self) -> None:
-        self._unsent = False
         for bucket in self.buckets:
-            self._post(bucket)
+            if bucket.unsent:
+                self._post(bucket)
+
+    def buckets_of(self, fragment: slice) -> list[Bucket]:
+        return [b for b in self.buckets if fragment.start <= b.columns.start < fragment.stop]
 
     def receive(self, bucket: Bucket, out: Tensor | None = None) -> Tensor:
         """End the bucket's round with its part of `g · (W − I)x`: in `out`, or else in scratch."""
-        if self._unsent:
+        if bucket.unsent:
             self.post()
-        _finish(bucket.pending)
+        finish_all(bucket.pending)
         out = bucket.result() if out is None else out
         graph = self.comm.graphs[bucket.round]
         bucket.unpack(graph, self.gain(graph), out)
         if self.observer is not None:
-            self.observer(bucket, out)
+            self.observer(bucket.columns, out)
         bucket.round += 1
         return out
 
@@ -178,8 +172,8 @@ class Exchange:
 
     def drop_round(self) -> None:
         """End a round in flight, if there is one, and leave its result unused."""
-        if self.in_flight:
-            for bucket in self.buckets:
+        for bucket in self.buckets:
+            if bucket.in_flight:
                 self.receive(bucket)
 
     def describe(self) -> str:
@@ -203,50 +197,95 @@ class Exchange:
         for reference in self.references:
             reference[:, columns] = common[:1]
 
+    def repair(self, common: Tensor) -> None:
+        """Start anew from values that all nodes hold, after a loss has torn the references."""
+        self.set_references(slice(None), common)
+
     def state_dict(self) -> dict[str, Any]:
-        sent = [bucket.outbox for bucket in self.buckets]
         return {
             "round": self.round,
             "width": self.width,
             "bucket size": self._bucket_size,
             "memory": {name: tensor.clone() for name, tensor in self.memory.items()},
             "references": [reference.clone() for reference in self.references],
-            "sent": torch.cat(sent, dim=1) if self.in_flight else None,
             "torn": self.torn or not self.comm.links.intact(),
+            **self._round_state(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Take over a saved state without communicating. Its round in flight is sent again."""
         device = self.like.device
-        self._stale += [pending for bucket in self.buckets for pending in bucket.pending]
+        self._stale += self._posted()
         self.memory = {name: t.to(device, copy=True) for name, t in state["memory"].items()}
         self.references = [t.to(device, copy=True) for t in state["references"]]
         self._bucket_size, self.checks = state["bucket size"], Checks()
-        self._open(state["width"], state["round"])
-        self._unsent, self._failure = state["sent"] is not None, None
-        self.torn = state.get("torn", False)
-        if self._unsent:
-            parts = state["sent"].split([bucket.message_bytes for bucket in self.buckets], dim=1)
-            for bucket, part in zip(self.buckets, parts, strict=True):
-                bucket.outbox.copy_(part)
+        self._failure, self.torn = None, state.get("torn", False)
+        self._load_round(state)
 
-    def _cut(self, width: int) -> list[slice]:
+    def _posted(self) -> list[Pending]:
+        return [pending for bucket in self.buckets for pending in bucket.pending]
+
+    def _round_state(self) -> dict[str, Any]:
+        sent = [bucket.outbox for bucket in self.buckets if bucket.in_flight]
+        places = [[bucket.round, bucket.in_flight] for bucket in self.buckets]
+        return {"sent": torch.cat(sent, dim=1) if sent else None, "buckets": places}
+
+    def _load_round(self, state: dict[str, Any]) -> None:
+        self._open(state["width"], state["round"])
+        # In format 1, all buckets are at the same place.
+        alike = [[state["round"], state["sent"] is not None]] * len(self.buckets)
+        start = 0
+        for bucket, place in zip(self.buckets, state.get("buckets", alike), strict=True):
+            bucket.round, bucket.unsent = place
+            if bucket.unsent:
+                bucket.outbox.copy_(
+                    state["sent"][:, start : (start := start + bucket.message_bytes)]
+                )
+
+    def _first_references(self, width: int) -> list[Tensor]:
+        first, cyclic = (
+            self._cut(cut_fragments(width, self._fragment_count)[0])[0],
+            self.topology.cyclic,
+        )
+        error = self._distortion(first.stop).error
+        if error > _NEARLY_LOSSLESS and not cyclic:
+            raise ValueError(
+                f"{self._compressor} sends each neighbour the change since their last exchange, "
+                "which needs the same edges to come back in a cycle. Give the topology as a list "
+                "of graphs, not a function, or use Cast."
+            )
+        deltas = error > (0 if self._precise and cyclic else _NEARLY_LOSSLESS)
+        return [
+            self.like.new_zeros(len(self.comm.links.arcs(graph, self.like.device).tails), width)
+            for graph in (self.comm.graphs.window if deltas else [])
+        ]
+
+    def _cut(self, fragment: slice) -> list[slice]:
         if not self._codec.bucketed:
-            return [slice(0, width)]
-        return cut(width, self._bucket_size, self._codec.entries is not None)
+            return [fragment]
+        start, sparse = fragment.start, self._codec.entries is not None
+        parts = cut(fragment.stop - start, self._bucket_size, sparse)
+        return [slice(start + part.start, start + part.stop) for part in parts]
 
     def _measure(self, width: int) -> Distortion:
         return measure_distortion(self._codec, width, self.like)
 
-    def _open(self, width: int, round: int, known: Mapping[int, Distortion] = {}) -> None:
-        slices = self._cut(width)
+    def _distortion(self, width: int) -> Distortion:
+        if width not in self._measured:
+            self._measured[width] = self._measure(width)
+        return self._measured[width]
+
+    def _open(self, width: int, round: int) -> None:
+        fragments = cut_fragments(width, self._fragment_count)
+        slices = [part for fragment in fragments for part in self._cut(fragment)]
         lengths = {columns.stop - columns.start for columns in slices}
-        measured = {n: known.get(n) or self._measure(n) for n in lengths}
+        measured, self._measured = {n: self._distortion(n) for n in lengths}, {}
         if measured[max(lengths)].error > _NEARLY_LOSSLESS and not self.references:
             raise ValueError(
                 "the compressor was lossless on the first parameters, but is not on these. "
                 "Pass all parameters when making the optimizer."
             )
+        self.fragments = fragments
         self.width, self.fidelity = width, measured[max(lengths)].fidelity
         # The rounds that gossip needs for an accuracy, which depend on the fidelity.
         self.known_rounds: dict[float, int] = {}
@@ -266,23 +305,28 @@ class Exchange:
             kind(shared, s, measured[s.stop - s.start].message, round) for s in slices
         ]
         self.round_bytes = sum(bucket.message_bytes for bucket in self.buckets)
+        # The first bucket of each fragment, which the header goes with.
+        self._openers = [self.buckets_of(fragment)[0] for fragment in fragments]
+
+    def _header(self, opener: Bucket) -> Header:
+        number = opener.round * len(self._openers) + self._openers.index(opener)
+        return Header(Purpose.ROUND, self._id, number, self.round_bytes)
 
     def _post(self, bucket: Bucket) -> None:
         comm, graph = self.comm, self.comm.graphs[bucket.round]
         peers = list(comm.links.peers(graph))
-        size = bucket.message_bytes
-        if bucket is self.buckets[0]:
-            _finish(self._stale)
+        size, bucket.unsent = bucket.message_bytes, False
+        if bucket in self._openers:
+            finish_all(self._stale)
             comm.graphs.warn_if_disconnected(bucket.round)
-            header = Header(Purpose.ROUND, self._id, bucket.round, self.round_bytes)
-            bucket.pending.append(comm.links.swap_headers(header, peers))
+            bucket.pending.append(comm.links.swap_headers(self._header(bucket), peers))
             comm.stats.rounds += 1
             size += HEADER_BYTES
         bucket.pending.append(comm.links.swap(self._id, bucket.swaps(peers)))
         comm.count(comm.links.messages(graph) * size)
 
 
-def _finish(pending: list[Pending]) -> None:
+def finish_all(pending: list[Pending]) -> None:
     for wait in pending:
         wait()
     pending.clear()

@@ -71,6 +71,10 @@ class Links:
         """The neighbours that live in other processes, with their edges' weights."""
         return {} if self.rank is None else graph.neighbours(self.rank)
 
+    def live_peers(self, graph: Graph) -> list[int]:
+        """Those of the peers that have not been lost."""
+        return []
+
     def arcs(self, graph: Graph, device: torch.device) -> Arcs:
         """The arcs of one of a cycle's graphs."""
         if (graph, device) not in self._arcs:
@@ -95,7 +99,8 @@ class Links:
     def swap(self, channel: int, swaps: Sequence[Swap]) -> Pending:
         """Start a channel's messages, all in one batch.
 
-        A lost peer seems to echo what it was sent, so its edge's weight goes to this node.
+        A lost peer seems to echo what it was sent, so its edge's weight goes to this node. If
+        the two messages differ in length, it seems to send zeros. Either may be empty.
         """
         return lambda: None
 

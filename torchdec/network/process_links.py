@@ -46,7 +46,10 @@ class ProcessLinks(Links):
         return not (self._transport.aborted or (membership is not None and membership.lost))
 
     def messages(self, graph: Graph) -> NDArray[np.int64]:
-        return np.array([len(self._transport.live(graph.neighbours(self._rank)))])
+        return np.array([len(self.live_peers(graph))])
+
+    def live_peers(self, graph: Graph) -> list[int]:
+        return self._transport.live(graph.neighbours(self._rank))
 
     def swap_headers(self, header: Header, peers: Sequence[int]) -> Pending:
         ours, theirs = header.pack(), {peer: bytearray(HEADER_BYTES) for peer in peers}
@@ -71,15 +74,17 @@ class ProcessLinks(Links):
         return lambda: None
 
     def swap(self, channel: int, swaps: Sequence[Swap]) -> Pending:
-        receives = [(swap.peer, swap.incoming) for swap in swaps]
-        sends = [(swap.peer, swap.outgoing) for swap in swaps]
+        receives = [(swap.peer, swap.incoming) for swap in swaps if swap.incoming.numel()]
+        sends = [(swap.peer, swap.outgoing) for swap in swaps if swap.outgoing.numel()]
         finish = self._transport.post(receives, sends, _FIRST_CHANNEL_TAG + channel)
 
         def settle() -> None:
             lost = finish()
             for swap in swaps:
-                if swap.peer in lost:
+                if swap.peer in lost and swap.incoming.shape == swap.outgoing.shape:
                     swap.incoming.copy_(swap.outgoing)
+                elif swap.peer in lost:
+                    swap.incoming.zero_()
 
         return settle
 

@@ -1,6 +1,7 @@
 """Timing the edges of a network."""
 
 import time
+from typing import NamedTuple
 
 import torch
 
@@ -12,8 +13,15 @@ _SMALLEST, _LARGEST = 1 << 16, 1 << 26
 _LONG_ENOUGH = 0.25
 
 
-def edge_speeds(comm: Communicator, device: torch.device) -> dict[tuple[int, int], float]:
-    """Each edge's bytes a second, in each direction at once. Every rank calls it.
+class Speed(NamedTuple):
+    """An edge's bytes a second in each direction at once, and the seconds of the shortest swap."""
+
+    rate: float
+    latency: float
+
+
+def edge_speeds(comm: Communicator, device: torch.device) -> dict[tuple[int, int], Speed]:
+    """Time all edges. Every rank calls it, and gets the same result.
 
     A rank times one of its edges at a time, while other pairs of ranks time theirs.
     """
@@ -27,12 +35,17 @@ def edge_speeds(comm: Communicator, device: torch.device) -> dict[tuple[int, int
         incoming[-1].item()  # A GPU has only now received it.
         return time.perf_counter() - start
 
+    before: dict[int, float] = {}
     while True:
         own = []
         for peer in peers:
             swap(peer, 1)  # Both ends start together.
-            own.append((peer, swap(peer, size)))
-        seconds = {(a, b): s for a, ends in comm.links.gather(own).items() for b, s in ends}
-        if size >= _LARGEST or max(seconds.values(), default=_LONG_ENOUGH) >= _LONG_ENOUGH:
-            return {(a, b): size / s for (a, b), s in sorted(seconds.items()) if a < b}
+            latency, seconds = swap(peer, 1), swap(peer, size)
+            # The time that the last message's growth added leaves out a link's first burst.
+            added = max(seconds - before.get(peer, seconds / 4), seconds / 2)
+            before[peer] = seconds
+            own.append((peer, seconds, 0.75 * size / added, latency))
+        edges = {(a, b): row for a, rows in comm.links.gather(own).items() for b, *row in rows}
+        if size >= _LARGEST or not edges or max(edges.values())[0] >= _LONG_ENOUGH:
+            return {(a, b): Speed(*row[1:]) for (a, b), row in sorted(edges.items()) if a < b}
         size *= 4

@@ -1,4 +1,5 @@
 """The drop-in optimizers: a local step, and then mixing with the neighbours."""
 
+from torchdec.training.outer import Outer
 from torchdec.training.stm import DecentralizedSTM
 from torchdec.training.wrapper import Decentralized

@@ -8,19 +8,21 @@ from torch import Tensor, nn
 from torchdec import _checks
 from torchdec.coefficients import Coefficients
 from torchdec.compression import Compressor
-from torchdec.consensus import Consensus, Exact, Penalty, Plan, check_prox, describe_hook
-from torchdec.core import Constant, Method, Params, constants
+from torchdec.consensus import Consensus, Exact, Penalty, check_prox, describe_hook
+from torchdec.core import Constant, Params, constants
 from torchdec.network import NetworkLike
 from torchdec.prox import Prox
 from torchdec.training import nesterov, triangles
-from torchdec.training.mixing import Mixer, Pace
+from torchdec.training.base import LocalStepMethod
+from torchdec.training.mixing import Pace
+from torchdec.training.outer import Outer
 
 _DEFAULT_MOMENTUM = 0.9
 # torch's SGD would obey these in a group, so ignoring another value would be silently wrong.
 _FIXED_SETTINGS = {"nesterov": True, "dampening": 0, "maximize": False}
 
 
-class DecentralizedSTM(Method):
+class DecentralizedSTM(LocalStepMethod):
     """An accelerated gradient method for nodes that talk only to their neighbours.
 
     Each node steps on its own data, then moves towards its neighbours. Making the optimizer
@@ -62,6 +64,7 @@ class DecentralizedSTM(Method):
         local_steps: With `lr`, exchange only in every `local_steps`-th step. On the complete graph
             this is FedAvg.
         model: The module, when `params` is not one, so that its buffers are shared and averaged.
+        traffic: With `lr`, as for `Decentralized`. So are `outer`, `fragments` and `tracking`.
 
     Example:
         >>> import torch
@@ -80,8 +83,6 @@ class DecentralizedSTM(Method):
         `DecentralizedSTM(params, L=2 * L, mu=mu / 2, consensus=Gossip(T))`.
     """
 
-    _plan: Plan
-
     def __init__(
         self,
         params: Params,
@@ -99,6 +100,10 @@ class DecentralizedSTM(Method):
         overlap: bool = True,
         local_steps: int = 1,
         model: nn.Module | None = None,
+        traffic: float | str | None = None,
+        outer: Outer | None = None,
+        fragments: int = 1,
+        tracking: bool = False,
     ) -> None:
         if (lr is None) == (L is None):
             raise ValueError(
@@ -117,19 +122,32 @@ class DecentralizedSTM(Method):
                 "local_steps goes with lr. With L, the method's long steps are sound only if the "
                 "nodes agree after each."
             )
-        plan = Plan(consensus, penalty, compressor, known_constants=L is not None)
-        self._plan, self._mixer = plan, Mixer(plan, overlap, local_steps)
+        if L is not None and (tracking or (traffic, outer, fragments) != (None, None, 1)):
+            raise ValueError(
+                "traffic, outer, fragments and tracking go with lr. With L, the method needs "
+                "agreement in every step, and Exact cancels the pull of a node's own data."
+            )
         defaults = {"lr": lr, "momentum": momentum} if L is None else {}
         self._group_defaults = {**defaults, "weight_decay": weight_decay, "prox": prox}
         self._model, self._method_name = (
             model,
             f"DecentralizedSTM with {'lr' if L is None else 'L'}",
         )
-        super().__init__(params, network=network, compressor=compressor)
+        super().__init__(
+            params,
+            network=network,
+            consensus=consensus,
+            penalty=penalty,
+            compressor=compressor,
+            overlap=overlap,
+            local_steps=local_steps,
+            outer=outer,
+            fragments=fragments,
+            tracking=tracking,
+            traffic=traffic,
+        )
         if known := self._constants:
             self.memory = Coefficients.first(max(known["L"]), min(known["mu"]))._asdict()
-        else:
-            self._mixer.start(self._space)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from this node's own `state_dict()`. It does not communicate."""
@@ -144,21 +162,23 @@ class DecentralizedSTM(Method):
             )
 
     def _update_in_place(self) -> None:
-        groups = self.param_groups
         if self._constants:
-            triangles.step(self._space, groups, self._plan, self.channels["x"])
-            return
-        paces = list(map(_pace, groups))
-        nesterov.local_step(self._space.layout, groups, self.state)
-        self._mixer.step(self.steps, paces)
+            triangles.step(self._space, self.param_groups, self._plan, self.channels["x"])
+        else:
+            super()._update_in_place()
+
+    def _local_step(self) -> None:
+        nesterov.local_step(self._space.layout, self.param_groups, self.state)
+
+    def _paces(self) -> list[Pace]:
+        return list(map(_pace, self.param_groups))
 
     def _answer(self) -> Tensor:
         return triangles.points(self._space)[1] if self._constants else super()._answer()
 
     def _shared_settings(self) -> dict[str, str]:
-        groups = self.param_groups
-        mixing = {} if self._constants else self._mixer.settings(list(map(_pace, groups)))
-        return mixing | {"their prox": str([describe_hook(group["prox"]) for group in groups])}
+        proxes = [describe_hook(group["prox"]) for group in self.param_groups]
+        return super()._shared_settings() | {"their prox": str(proxes)}
 
     def _check_group(self, group: dict[str, Any]) -> None:
         decay = _checks.non_negative("weight_decay", group["weight_decay"])

@@ -11,11 +11,13 @@ from torch import Tensor, nn
 
 from torchdec import _checks
 from torchdec.compression import Compressor
-from torchdec.consensus import Consensus, Penalty, Plan, check_prox, describe_hook
+from torchdec.consensus import Consensus, Penalty, check_prox, describe_hook
 from torchdec.core import Method, Slot, copy_all, gradients
 from torchdec.network import NetworkLike
 from torchdec.prox import Prox
-from torchdec.training.mixing import Mixer, Pace
+from torchdec.training.base import LocalStepMethod
+from torchdec.training.mixing import Pace
+from torchdec.training.outer import Outer
 
 
 def _shared(name: str) -> Any:
@@ -26,7 +28,7 @@ def _shared(name: str) -> Any:
     )
 
 
-class Decentralized(Method):
+class Decentralized(LocalStepMethod):
     """Makes a torch optimizer decentralized: its own step on this node's data, then mixing.
 
     The mixing is that of `DecentralizedSTM` with `lr`, where `β` is the group's `momentum`, or the
@@ -46,6 +48,13 @@ class Decentralized(Method):
         local_steps: Exchange only in every `local_steps`-th step.
         model: The module, so that its buffers and all its frozen parameters are shared, and its
             buffers averaged.
+        traffic: The most that the job may send, as a share of all-reduce's bytes, such as `1/100`;
+            or `"auto"`, for the most that the compute hides. It chooses `consensus`, `compressor`,
+            `local_steps`, `outer` and `fragments`, and logs them.
+        outer: An `Outer` step after the local steps.
+        fragments: Above 1, with local steps: so many parts of the model take turns, and each
+            travels during the next steps.
+        tracking: Cancel the steady pull of this node's own data, by correcting its gradients.
 
     Attributes:
         optimizer: The wrapped optimizer. The two have the same `param_groups` and `state`.
@@ -73,14 +82,28 @@ class Decentralized(Method):
         overlap: bool = True,
         local_steps: int = 1,
         model: nn.Module | None = None,
+        traffic: float | str | None = None,
+        outer: Outer | None = None,
+        fragments: int = 1,
+        tracking: bool = False,
     ) -> None:
         _check_wrappable(optimizer)
-        self._plan = plan = Plan(consensus, penalty, compressor, known_constants=False)
-        self._prox, self._mixer = check_prox(prox), Mixer(plan, overlap, local_steps)
+        self._prox = check_prox(prox)
         self.optimizer: Any = optimizer
         self._model, self._method_name = model, f"Decentralized({type(optimizer).__name__})"
-        super().__init__(optimizer.param_groups, network=network, compressor=compressor)
-        self._mixer.start(self._space)
+        super().__init__(
+            optimizer.param_groups,
+            network=network,
+            consensus=consensus,
+            penalty=penalty,
+            compressor=compressor,
+            overlap=overlap,
+            local_steps=local_steps,
+            outer=outer,
+            fragments=fragments,
+            tracking=tracking,
+            traffic=traffic,
+        )
 
     def __repr__(self) -> str:
         return f"Decentralized({self.optimizer!r})"
@@ -91,14 +114,12 @@ class Decentralized(Method):
         super()._make_groups([{"params": group["params"]} for group in params])
         self.optimizer = wrapped
 
-    def _update_in_place(self) -> None:
-        paces = self._paces()
+    def _local_step(self) -> None:
         copied = [slot for slot in self._space.layout.slots if slot.copied]
         with _in_full_precision([slot for slot in copied if _narrow(slot.param)], self.state):
             self.optimizer.step()
         stepped = [slot for slot in copied if not _narrow(slot.param)]
         copy_all([slot.work for slot in stepped], [slot.data for slot in stepped])
-        self._mixer.step(self.steps, paces)
 
     def _paces(self) -> list[Pace]:
         paces = []
@@ -115,7 +136,7 @@ class Decentralized(Method):
         return paces
 
     def _shared_settings(self) -> dict[str, str]:
-        return self._mixer.settings(self._paces()) | {"their prox": describe_hook(self._prox)}
+        return super()._shared_settings() | {"their prox": describe_hook(self._prox)}
 
     def _torch_optimizer(self) -> Any:
         return self.optimizer if self._joined else super()._torch_optimizer()

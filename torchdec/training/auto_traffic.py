@@ -1,0 +1,66 @@
+"""Measuring a job's steps and links, and choosing the most traffic that the steps hide."""
+
+import statistics
+import time
+from itertools import pairwise
+
+import torch
+
+from torchdec.core import Workspace
+from torchdec.exchange import TreeExchange
+from torchdec.network import edge_speeds
+from torchdec.training.traffic import Choice, Menu
+
+# So many steps are timed, without any exchange.
+_STEPS = 10
+# As shares of a step: the most time that the slowest link may be busy, which leaves room for hops
+# of unequal size, and the most that may go into waiting and compressing.
+_BUSY, _DELAY = 0.6, 0.12
+# An exchange takes a node about so many times as long as encoding and decoding its model.
+_WORK = 2.0
+_SAMPLE = 1 << 19
+
+
+class Stopwatch:
+    def __init__(self, space: Workspace) -> None:
+        self._space, self._times = space, list[float]()
+
+    def tick(self) -> bool:
+        """Note the end of a step, and return whether enough have been timed."""
+        self._times.append(self._now())
+        return len(self._times) >= _STEPS
+
+    def choose(self, menu: Menu) -> Choice:
+        """Every rank calls it, and gets the same choice."""
+        comm, exchange = self._space.comm, self._space.exchange
+        assert isinstance(exchange, TreeExchange)
+        own = statistics.median(b - a for a, b in pairwise(self._times)), self._work(menu)
+        step, work = map(max, zip(*comm.links.gather(own).values(), strict=True))
+        speeds = edge_speeds(comm, exchange.like.device).values()
+        rate, latency = min(s.rate for s in speeds), statistics.median(s.latency for s in speeds)
+        load = exchange.busiest_share / rate
+
+        def hidden(choice: Choice) -> bool:
+            updates, tracking = (load * sent for sent in menu.bytes_a_step(choice))
+            hops = exchange.hops * choice.fragments / choice.local_steps
+            # In each step one hop travels behind the compute, and the others are waited for.
+            waited = 1.0 if choice.fragments == 1 else max(0.0, 1 - 1 / hops)
+            delay = waited * (updates + hops * latency) + tracking + work / choice.local_steps
+            return updates + tracking <= _BUSY * step and delay <= _DELAY * step
+
+        return next(filter(hidden, menu))
+
+    def _work(self, menu: Menu) -> float:
+        """The seconds that the processor spends on one exchange of the whole model."""
+        layout, compressor = self._space.layout, menu.choice(2, 1).compressor
+        x, times = layout.read(slice(0, _SAMPLE))[:1].contiguous(), []
+        for _ in range(5):
+            start = self._now()
+            compressor.decode(compressor.encode(x, None), x)
+            times.append(self._now() - start)
+        return _WORK * statistics.median(times) * layout.width / x.shape[1]
+
+    def _now(self) -> float:
+        if (like := self._space.layout.like).is_cuda:
+            torch.cuda.synchronize(like.device)
+        return time.perf_counter()
