@@ -13,17 +13,25 @@ from images import FASHION_MNIST
 from simulated import Trial, run_all
 
 PPS = MODES["torchdec, PPS 5%"]
-# Each setting's options, and the most points behind all-reduce when shuffled and when sorted.
+# Each setting, and the most points behind all-reduce when shuffled and when sorted.
 SETTINGS = {
-    "all-reduce": (None, None, None),
-    "defaults": ({}, 0.7, 3.5),
-    "no overlap": ({"overlap": False}, None, 2.0),
-    "bf16": (MODES["torchdec, bf16"], 0.7, None),
-    "Int8": (MODES["torchdec, Int8"], None, None),
-    "top-k 3%": (MODES["torchdec, top-k 3%"], None, None),
-    "PPS 5%, ring": (PPS | {"network": "ring"}, 1.6, None),
-    "4 local steps": ({"local_steps": 4}, None, None),
+    "all-reduce": (Trial(None), None, None),
+    "defaults": (Trial({}), 0.7, 3.5),
+    "no overlap": (Trial({"overlap": False}), None, 2.0),
+    "bf16": (Trial(MODES["torchdec, bf16"]), 0.7, None),
+    "Int8": (Trial(MODES["torchdec, Int8"]), None, None),
+    "top-k 3%": (Trial(MODES["torchdec, top-k 3%"]), None, None),
+    "PPS 5%, ring": (Trial(PPS | {"network": "ring"}), 1.6, None),
+    "4 local steps": (Trial({"local_steps": 4}), None, None),
+    "traffic=1/25": (Trial({"traffic": 1 / 25}), None, 1.2),
+    "AdamW, all-reduce": (Trial(None, adamw=True), None, None),
+    "AdamW": (Trial({}, adamw=True), None, None),
+    "AdamW, tracking": (Trial({"tracking": True}, adamw=True), None, 2.5),
 }
+
+
+def peer_of(name: str) -> str:
+    return "AdamW, all-reduce" if SETTINGS[name][0].adamw else "all-reduce"
 
 
 def main() -> None:
@@ -33,9 +41,9 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=SETTINGS, default=list(SETTINGS))
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
-    names = list(dict.fromkeys(["all-reduce", *args.only]))
+    names = [name for name in SETTINGS if name in {*args.only, *map(peer_of, args.only)}]
     trials = {
-        (name, by_label, seed): Trial(SETTINGS[name][0], by_label, seed)
+        (name, by_label, seed): SETTINGS[name][0]._replace(by_label=by_label, seed=seed)
         for name in names
         for by_label in (False, True)
         for seed in range(args.seeds)
@@ -48,7 +56,7 @@ def main() -> None:
         for by_label, limit in zip((False, True), SETTINGS[name][1:], strict=True):
             ours, peers = (
                 [results[who, by_label, seed] for seed in range(args.seeds)]
-                for who in (name, "all-reduce")
+                for who in (name, peer_of(name))
             )
             gap = statistics.mean(peers) - statistics.mean(ours)
             rows[-1] += [

@@ -6,6 +6,8 @@ from itertools import pairwise
 from typing import Any
 
 import torch
+import torch.distributed as dist
+from language_runs import DiLoCo
 from torch import Tensor, nn
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
 from torch.nn.parallel import DistributedDataParallel
@@ -40,17 +42,43 @@ def alone(model: nn.Module) -> Step:
     return _loop(model, sgd(model.parameters()))
 
 
-def ddp(model: nn.Module, bucket: int, hook: Any = None, state: Any = None) -> Step:
+def wrap_in_ddp(model: nn.Module, bucket: int, hook: Any = None, state: Any = None) -> nn.Module:
     wrapped = DistributedDataParallel(model, gradient_as_bucket_view=True, bucket_cap_mb=bucket)
     if hook is not None:
         wrapped.register_comm_hook(state, hook)
-    return alone(wrapped)
+    return wrapped
+
+
+def ddp(model: nn.Module, bucket: int, hook: Any = None) -> Step:
+    return alone(wrap_in_ddp(model, bucket, hook))
+
+
+def wrap_in_power_sgd(model: nn.Module, rank: int) -> nn.Module:
+    # With several buckets its callbacks start collectives in any order, which gloo cannot match.
+    state = powerSGD_hook.PowerSGDState(None, rank, start_powerSGD_iter=2)
+    return wrap_in_ddp(model, 100, powerSGD_hook.powerSGD_hook, state)
 
 
 def power_sgd(model: nn.Module, rank: int) -> Step:
-    # With several buckets its callbacks start collectives in any order, which gloo cannot match.
-    state = powerSGD_hook.PowerSGDState(None, rank, start_powerSGD_iter=2)
-    return ddp(model, 100, powerSGD_hook.powerSGD_hook, state)
+    return alone(wrap_in_power_sgd(model, rank))
+
+
+def add_diloco(
+    optimizer: torch.optim.Optimizer, wire: torch.dtype = torch.float32, **options: Any
+) -> None:
+    """Follow the optimizer's steps by DiLoCo's, over an all-reduce in the `wire` dtype."""
+
+    def mean(x: Tensor) -> Tensor:
+        dist.all_reduce(total := x.to(wire))
+        return total.to(x) / dist.get_world_size()
+
+    params = [param.detach()[None] for param in optimizer.param_groups[0]["params"]]
+    optimizer.register_step_post_hook(DiLoCo(params, mean, **options))
+
+
+def diloco(model: nn.Module, **options: Any) -> Step:
+    add_diloco(optimizer := sgd(model.parameters()), **options)
+    return _loop(model, optimizer)
 
 
 def decent_dp(model: nn.Module, bucket: int) -> Step:
@@ -84,6 +112,7 @@ MODES: dict[str, dict[str, Any]] = {
     "torchdec, top-k 3%": {"compressor": torchdec.TopK(fraction=0.03)},
     "torchdec, rand-k 10%": {"compressor": torchdec.RandK(fraction=0.1)},
     "torchdec, Int8, 4 local steps": {"compressor": torchdec.Int8(), "local_steps": 4},
+    "torchdec, traffic=1/100": {"traffic": 1 / 100},
 }
 
 # A peer runs in each setting that may be its best, named after " | ". Tables show the best.
@@ -94,6 +123,29 @@ CONTENDERS: dict[str, Callable[[nn.Module], Step]] = {
     **{f"PowerSGD | rank {rank}": partial(power_sgd, rank=rank) for rank in (1, 4)},
     **{f"Decent-DP | {mb} MB buckets": partial(decent_dp, bucket=mb) for mb in (1, 25)},
     **{name: partial(ours, **options) for name, options in MODES.items()},
+}
+# These need more steps than a short turn has, to show what a step costs.
+LOCAL_PEERS = {
+    **{
+        f"local SGD, fp16 | {every} steps": partial(diloco, every=every, wire=torch.float16)
+        for every in (4, 8, 16, 32)
+    },
+    **{
+        f"DiLoCo, fp16 | {every} steps, momentum {momentum}": partial(
+            diloco, every=every, wire=torch.float16, momentum=momentum
+        )
+        for every in (8, 16)
+        for momentum in (0.3, 0.6)
+    },
+}
+TRAFFIC = {
+    f"torchdec, traffic= | {name}": partial(ours, traffic=traffic)
+    for name, traffic in {
+        "1/25": 1 / 25,
+        "1/100": 1 / 100,
+        "1/200": 1 / 200,
+        '"auto"': "auto",
+    }.items()
 }
 
 

@@ -19,6 +19,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
+import torch.distributed as dist
+
 
 def _run(command: str) -> None:
     done = subprocess.run(command.split(), capture_output=True, text=True)
@@ -58,7 +61,9 @@ class Hosts:
         for rank in range(self.count):
             enter = ["ip", "netns", "exec", self.namespaces[rank]] if self.namespaces else []
             command = [*enter, sys.executable, *arguments]
-            processes.append(subprocess.Popen(command, env=shared | {"RANK": str(rank)}))
+            address = _address(rank) if self.namespaces else "127.0.0.1"
+            own = {"RANK": str(rank), "BENCHMARK_ADDRESS": address}
+            processes.append(subprocess.Popen(command, env=shared | own))
         return processes
 
     def run(self, arguments: Sequence[str], timeout: float = 3600) -> Any:
@@ -85,6 +90,14 @@ def shared_folder() -> Path | None:
     return Path(os.environ["BENCHMARK_FOLDER"]) if "BENCHMARK_FOLDER" in os.environ else None
 
 
+def mean_through_files(x: torch.Tensor) -> torch.Tensor:
+    """In a rank, the mean of all ranks' tensors, without a load on the links."""
+    torch.save(x, shared_folder() / f"{dist.get_rank()}.pt")
+    dist.barrier()
+    ranks = dist.get_world_size()
+    return sum(torch.load(shared_folder() / f"{rank}.pt") for rank in range(ranks)) / ranks
+
+
 def hand_back(result: Any) -> None:
     if os.environ["RANK"] == "0":
         (shared_folder() / "result.json").write_text(json.dumps(result))
@@ -102,6 +115,12 @@ def cut_off(peer: int) -> Iterator[None]:
         yield
     finally:
         _run(f"ip neighbour delete {_address(peer)} dev eth0")
+
+
+def sent_bytes() -> int:
+    """In a rank's namespace, what its link has carried away so far, with TCP's overhead."""
+    (row,) = (r for r in Path("/proc/net/dev").read_text().splitlines() if "eth0:" in r)
+    return int(row.partition(":")[2].split()[8])
 
 
 def unsent_bytes() -> int:

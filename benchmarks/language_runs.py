@@ -60,23 +60,26 @@ class DiLoCo:
     """Douillard et al. With the outer rate 1 and no momentum, it is local SGD."""
 
     def __init__(
-        self, params: list[Tensor], every: int, mean: Callable[[Tensor], Tensor], **outer: float
+        self,
+        params: list[Tensor],
+        mean: Callable[[Tensor], Tensor],
+        every: int,
+        outer_lr: float = 1.0,
+        momentum: float = 0.0,
     ) -> None:
+        """`params` have a leading axis for the local nodes, and `mean` is over all nodes."""
         self._params, self._every, self._mean, self._steps = params, every, mean, 0
         self._anchors = [param.detach().clone() for param in params]
-        self._outer = torch.optim.SGD(self._anchors, nesterov=outer["momentum"] > 0, **outer)
+        self._outer = torch.optim.SGD(self._anchors, outer_lr, momentum, nesterov=momentum > 0)
 
     @torch.no_grad()
     def __call__(self, *_: Any) -> None:
         self._steps += 1
         if self._steps % self._every:
             return
-        differences = [
-            (a - p).flatten(1 if self._mean is mean_over_nodes else 0)
-            for a, p in zip(self._anchors, self._params, strict=True)
-        ]
-        joined = torch.cat(differences, dim=-1)
-        means = self._mean(joined).expand_as(joined).split([d.shape[-1] for d in differences], -1)
+        differences = [d.flatten(1) for d in torch._foreach_sub(self._anchors, self._params)]
+        joined = torch.cat(differences, dim=1)
+        means = self._mean(joined).expand_as(joined).split([d.shape[1] for d in differences], 1)
         for anchor, mean in zip(self._anchors, means, strict=True):
             anchor.grad = mean.reshape(anchor.shape)
         self._outer.step()
@@ -119,7 +122,7 @@ def train(run: Run) -> Result:
         optimizer.register_step_pre_hook(hook := PowerSGD(params, **options))
         traffic = hook.traffic
     elif run.method != "DDP":
-        optimizer.register_step_post_hook(DiLoCo(params, mean=mean_over_nodes, **options))
+        optimizer.register_step_post_hook(DiLoCo(params, mean_over_nodes, **options))
         traffic = 1 / options["every"]
     scheduler, generator = schedule(optimizer, job.steps), torch.Generator().manual_seed(job.seed)
     for _ in range(job.steps):

@@ -1,5 +1,6 @@
 """Printing and plotting a benchmark's results."""
 
+import math
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -11,6 +12,14 @@ from common.plots import save as save
 from common.plots import subplots as subplots
 
 OURS, PEER, NEUTRAL = "#1f77b4", "#d9822b", "#888888"
+STYLES = {
+    "DDP": {"color": "black"},
+    "PowerSGD": {"color": "#8c564b"},
+    "local SGD": {"color": NEUTRAL},
+    "DiLoCo": {"color": PEER},
+    "Streaming DiLoCo": {"color": "#2ca02c"},
+    "torchdec": {"color": OURS, "linewidth": 2.5},
+}
 
 
 def bars(axis: Any, values: dict[str, float]) -> None:
@@ -28,8 +37,18 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a Markdown table."""
     print()
     for row in [header, ["---"] * len(header), *rows]:
-        print("| " + " | ".join(map(str, row)) + " |")
+        print("| " + " | ".join(str(cell).replace(" |", ",") for cell in row) + " |")
     print(flush=True)
+
+
+def leads(seconds: dict[str, float], over_ddp: float) -> dict[str, bool]:
+    """The targets of a race: to be ahead of every peer, and of DDP by that factor."""
+    best = min((s for name, s in seconds.items() if name.startswith("torchdec")), default=math.inf)
+    targets = {}
+    for peer in (name for name in seconds if not name.startswith("torchdec")):
+        ratio, factor = seconds[peer] / best, over_ddp if peer == "DDP" else 1
+        targets[f"our best is {ratio:.2f} times as fast as {peer}, for {factor}"] = ratio >= factor
+    return targets
 
 
 def verdict(targets: dict[str, bool]) -> None:

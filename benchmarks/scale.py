@@ -79,7 +79,10 @@ def model_size(args: argparse.Namespace) -> dict[str, bool]:
     rows = [[name, f"{a:.0f}", f"{b:.0f}", f"{b / a:.1f}"] for name, (a, b) in times.items()]
     report.table(["ms", *(f"{n:,} parameters" for n in sizes), "ratio"], rows)
     targets = {f"{n} grows {b / a:.1f} times, for 11": b / a <= 11 for n, (a, b) in times.items()}
-    return targets | {f"{extra['torchdec']:.1f} model sizes, for 4": extra["torchdec"] <= 4}
+    limits = {"torchdec": 4, "torchdec, traffic=1/100": 5}
+    return targets | {
+        f"{n}: {extra[n]:.1f} model sizes, for {m}": extra[n] <= m for n, m in limits.items()
+    }
 
 
 def simulator(args: argparse.Namespace) -> dict[str, bool]:

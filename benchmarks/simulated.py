@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from contenders import SETTINGS, mlp
+from contenders import SETTINGS, mlp, sgd
 from images import Images, fashion_mnist, mnist
 from torch import Tensor, nn
 from tqdm import tqdm
@@ -16,6 +16,7 @@ from tqdm import tqdm
 import torchdec
 
 BATCH, STEPS, HIDDEN = 32, 1500, (64, 64, 10)
+ADAMW = {"lr": 3e-3, "weight_decay": 0.01}
 
 
 class Trial(NamedTuple):
@@ -25,20 +26,25 @@ class Trial(NamedTuple):
     by_label: bool = False
     seed: int = 0
     nodes: int = 16
+    adamw: bool = False
 
 
 class Learner:
     def __init__(self, trial: Trial, inputs: int) -> None:
         self.model = mlp(inputs, *HIDDEN)
         self._scale = 1 if trial.options is None else trial.nodes
+        adamw = partial(torch.optim.AdamW, fused=True, **ADAMW)
         if trial.options is None:
-            self.optimizer = torch.optim.SGD(self.model.parameters(), nesterov=True, **SETTINGS)
+            self.optimizer = (adamw if trial.adamw else sgd)(self.model.parameters())
             return
         topology = trial.options.get("network", "one-peer")
         network = torchdec.simulate(topology, trial.nodes, seed=trial.seed)
         self.model = network.replicate(self.model)
-        options = SETTINGS | trial.options | {"network": network}
-        self.optimizer = torchdec.DecentralizedSTM(self.model, **options)
+        options = trial.options | {"network": network}
+        if trial.adamw:
+            self.optimizer = torchdec.Decentralized(adamw(self.model.parameters()), **options)
+        else:
+            self.optimizer = torchdec.DecentralizedSTM(self.model, **SETTINGS | options)
 
     def step(self, x: Tensor, y: Tensor) -> None:
         """Train on `[nodes, batch, …]`."""

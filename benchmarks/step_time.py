@@ -85,7 +85,7 @@ def main() -> None:
             times = cluster.run([*sys.argv, "--links", link])
         medians = {name: statistics.median(t) for name, t in times.items()}
         rows = [
-            [name.replace(" |", ","), f"{medians[name]:.0f}", f"{min(t):.0f} to {max(t):.0f}"]
+            [name, f"{medians[name]:.0f}", f"{min(t):.0f} to {max(t):.0f}"]
             for name, t in times.items()
         ]
         report.table(["setting", "ms a step", "range"], rows)

@@ -12,8 +12,8 @@ from pathlib import Path
 import report
 import torch
 import torch.distributed as dist
-from contenders import CONTENDERS, WIDTHS, best_settings, mlp
-from hosts import hand_back, hosts, shared_folder
+from contenders import CONTENDERS, LOCAL_PEERS, TRAFFIC, WIDTHS, best_settings, mlp
+from hosts import hand_back, hosts, mean_through_files, shared_folder
 from images import FASHION_MNIST, Images, fashion_mnist
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
@@ -28,20 +28,19 @@ RACERS = [
     "PowerSGD | rank 1",
     "PowerSGD | rank 4",
     "Decent-DP | 1 MB buckets",
+    *LOCAL_PEERS,
     "torchdec",
     "torchdec, bf16",
     "torchdec, Int8",
-    "torchdec, PPS 5%",
     "torchdec, Int8, 4 local steps",
+    *TRAFFIC,
 ]
+ALL = CONTENDERS | LOCAL_PEERS | TRAFFIC
 
 
 def test_accuracies(copies: list[Tensor], data: Images) -> list[float]:
-    """Of the mean of the ranks' copies, which travel through files and not over the links."""
-    rank = dist.get_rank()
-    torch.save(torch.stack(copies), shared_folder() / f"{rank}.pt")
-    dist.barrier()
-    means = sum(torch.load(shared_folder() / f"{r}.pt") for r in range(RANKS)) / RANKS
+    """Of the mean of the ranks' copies."""
+    rank, means = dist.get_rank(), mean_through_files(torch.stack(copies))
     share = data._replace(test_x=data.test_x[rank::RANKS], test_y=data.test_y[rank::RANKS])
     model, accuracies = mlp(*WIDTHS).requires_grad_(False), []
     for mean in means:
@@ -56,7 +55,7 @@ def race(name: str, data: Images, args: argparse.Namespace) -> tuple[float, floa
     torch.manual_seed(args.seed)
     shard = data.shards(RANKS, by_label=False)[dist.get_rank()]
     model = mlp(*WIDTHS)
-    step = CONTENDERS[name](model)
+    step = ALL[name](model)
     generator = torch.Generator().manual_seed(RANKS * args.seed + dist.get_rank())
     elapsed = 0.0
     for first in range(0, MAX_STEPS, BLOCK):
@@ -89,7 +88,9 @@ def measure(args: argparse.Namespace) -> dict[str, tuple[float, float]]:
     for name in tqdm(args.only, disable=dist.get_rank() > 0, leave=False):
         steps, seconds = race(name, data, args)
         # Nodes that hold different models must still average them once.
-        results[name] = steps, seconds + averaging * name.startswith(("torchdec", "Decent"))
+        alike = name.startswith(("DDP", "PowerSGD"))
+        alike |= name in LOCAL_PEERS and steps % LOCAL_PEERS[name].keywords["every"] == 0
+        results[name] = steps, seconds + (0 if alike else averaging)
     return results
 
 
@@ -98,7 +99,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=FASHION_MNIST, help="the IDX files' folder")
     parser.add_argument("--accuracy", type=float, default=85.0, help="in percent")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--only", nargs="+", choices=CONTENDERS, default=RACERS, metavar="NAME")
+    parser.add_argument("--only", nargs="+", choices=ALL, default=RACERS, metavar="NAME")
     parser.add_argument("--plot", type=Path, default=Path("runs/time-to-accuracy.png"))
     args = parser.parse_args()
     if shared_folder():
@@ -106,7 +107,7 @@ def main() -> None:
         return
     with hosts(RANKS, MEGABITS) as cluster:
         results = cluster.run(sys.argv)
-    rows = [[n.replace(" |", ","), steps, f"{s:.1f}"] for n, (steps, s) in results.items()]
+    rows = [[n, steps, f"{s:.1f}"] for n, (steps, s) in results.items()]
     report.table(["setting", "steps", "seconds"], rows)
 
     costs = {name: seconds for name, (_, seconds) in results.items()}
@@ -116,12 +117,7 @@ def main() -> None:
     axis.set(title="Fashion-MNIST, 4 ranks, 200 Mbit/s")
     axis.set(xlabel=f"seconds to {args.accuracy:g}% test accuracy")
     report.save(figure, args.plot)
-    best = min((s for name, s in seconds.items() if name.startswith("torchdec")), default=math.inf)
-    targets = {}
-    for peer in (name for name in seconds if not name.startswith("torchdec")):
-        ratio, factor = seconds[peer] / best, 3 if peer == "DDP" else 1
-        targets[f"our best is {ratio:.2f} times as fast as {peer}, for {factor}"] = ratio >= factor
-    report.verdict(targets)
+    report.verdict(report.leads(seconds, over_ddp=3))
 
 
 if __name__ == "__main__":

@@ -12,9 +12,12 @@ from torchdec import (
     Dithering,
     Gossip,
     Int8,
+    LowBit,
+    Outer,
     QuadraticPenalty,
     RandK,
     TopK,
+    TreeAverage,
 )
 from torchdec.exchange import bucket
 
@@ -33,6 +36,11 @@ CASES = [
     ("ring", {"L": 10.0, "mu": 0.1}),
     ("star", {"L": 10.0, "compressor": Cast(torch.float16)}),
     ("function", {"L": 10.0, "prox": L1(1e-3)}),
+    ("one-peer", {"lr": 0.05, "traffic": 1 / 4, "tracking": True}),
+    ("star", {"lr": 0.05, "consensus": TreeAverage(), "compressor": PPS(fraction=0.5)}),
+    ("ring", {"lr": 0.05, "consensus": TreeAverage(), "local_steps": 3, "fragments": 2}),
+    ("one-peer", {"lr": 0.05, "compressor": LowBit(2), "local_steps": 3, "fragments": 3}),
+    ("path", {"lr": 0.05, "outer": Outer(0.7, 0.5), "local_steps": 2, "tracking": True}),
 ]
 
 

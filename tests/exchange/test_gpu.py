@@ -20,6 +20,9 @@ BLOCK = [(768,), (768,), (768, 2304), (2304,), (768, 768), (768,)]
 BLOCK += [(768,), (768,), (768, 3072), (3072,), (3072, 768), (768,)]
 GPT2 = [(50257, 768), (1024, 768), *12 * BLOCK, (768,), (768,)]
 COMPRESSORS = [Int8(), Dithering(7), PPS(fraction=0.05), TopK(fraction=0.03), RandK(fraction=0.1)]
+COMPRESSORS += [torchdec.LowBit(2)]
+TREE = {"consensus": torchdec.TreeAverage()}
+STREAMING = {"local_steps": 2, "fragments": 2, "outer": torchdec.Outer()}
 
 
 def stm(params, **options):
@@ -35,6 +38,9 @@ CASES = {
     "no overlap": (partial(stm, overlap=False), torch.float32),
     "bf16 messages": (partial(stm, compressor=Cast(torch.bfloat16)), torch.float32),
     "bf16 parameters": (stm, torch.bfloat16),
+    "traffic": (partial(adamw, traffic=1 / 12), torch.float32),
+    "streaming": (partial(stm, **TREE, compressor=TopK(fraction=0.1), **STREAMING), torch.bfloat16),
+    "tracking": (partial(adamw, tracking=True), torch.float32),
     "AdamW": (adamw, torch.float32),
     "AdamW on bf16": (adamw, torch.bfloat16),
     **{type(c).__name__: (partial(stm, compressor=c), torch.float32) for c in COMPRESSORS},

@@ -11,9 +11,9 @@ from torchdec.compression.codec import BuiltIn
 from torchdec.compression.protocol import Generators, check_rows, wire_float
 from torchdec.compression.quantize import BLOCK, scale_blocks
 
-# For normal entries, the best distance between even levels, in units of the mean absolute entry.
+# For normal entries, the best distance between even levels, in units of their root mean square.
 # From Max: Quantizing for Minimum Distortion, table II.
-_SPACING = {1: 2.0, 2: 1.248, 4: 0.42}
+_SPACING = {1: 1.596, 2: 0.9957, 4: 0.3352}
 
 
 @dataclass(frozen=True)
@@ -44,10 +44,9 @@ class LowBit(BuiltIn):
         (k, n), half = x.shape, 2 ** (self.bits - 1)
         spare = -n % BLOCK
         blocks = (F.pad(x, (0, spare)) if spare else x).to(wire_float(x)).reshape(k, -1, BLOCK)
-        levels = blocks.abs()
-        spacing = levels.sum(dim=2, keepdim=True).mul_(_SPACING[self.bits] / BLOCK)
-        spacing[:, -1].mul_(BLOCK / (BLOCK - spare))
-        torch.div(blocks, spacing.clamp_(min=torch.finfo(spacing.dtype).tiny), out=levels)
+        spacing = torch.linalg.vector_norm(blocks, dim=2, keepdim=True)
+        spacing.mul_(_SPACING[self.bits] / BLOCK**0.5)[:, -1].mul_((1 - spare / BLOCK) ** -0.5)
+        levels = blocks / spacing.clamp_(min=torch.finfo(spacing.dtype).tiny)
         levels.floor_().clamp_(-half, half - 1)
         codes = levels.view(k, -1)[:, :n].to(torch.int8).add_(half).view(torch.uint8)
         levels.add_(0.5).view(k, -1)[:, n:].zero_()

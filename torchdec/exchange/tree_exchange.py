@@ -93,12 +93,12 @@ class TreeExchange(Exchange):
         self._land()
         update, columns = self._update, self.fragments[self._round % len(self.fragments)]
         assert update is not None
-        self._update, self._round = None, self._round + 1
         if self.hops:
             mean = self._checked(self._totals, self._routes.parents).view(1, -1)
         else:
             mean = self._sums().view(1, -1).clone()
             self._sums().zero_()
+        self._update, self._round = None, self._round + 1
         if self.comm.tolerant and self._follow_losses():
             return None
         mean = mean[:, : update.shape[1]]

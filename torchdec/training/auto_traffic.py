@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import torch
 
+from torchdec.compression import LowBit
 from torchdec.core import Workspace
 from torchdec.exchange import TreeExchange
 from torchdec.network import edge_speeds
@@ -34,7 +35,7 @@ class Stopwatch:
         """Every rank calls it, and gets the same choice."""
         comm, exchange = self._space.comm, self._space.exchange
         assert isinstance(exchange, TreeExchange)
-        own = statistics.median(b - a for a, b in pairwise(self._times)), self._work(menu)
+        own = statistics.median(b - a for a, b in pairwise(self._times)), self._work()
         step, work = map(max, zip(*comm.links.gather(own).values(), strict=True))
         speeds = edge_speeds(comm, exchange.like.device).values()
         rate, latency = min(s.rate for s in speeds), statistics.median(s.latency for s in speeds)
@@ -48,11 +49,11 @@ class Stopwatch:
             delay = waited * (updates + hops * latency) + tracking + work / choice.local_steps
             return updates + tracking <= _BUSY * step and delay <= _DELAY * step
 
-        return next(filter(hidden, menu))
+        return next(filter(hidden, menu.by_local_steps()))
 
-    def _work(self, menu: Menu) -> float:
+    def _work(self) -> float:
         """The seconds that the processor spends on one exchange of the whole model."""
-        layout, compressor = self._space.layout, menu.choice(2, 1).compressor
+        layout, compressor = self._space.layout, LowBit(2)
         x, times = layout.read(slice(0, _SAMPLE))[:1].contiguous(), []
         for _ in range(5):
             start = self._now()

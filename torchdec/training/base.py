@@ -65,8 +65,8 @@ class LocalStepMethod(Method):
         self._plan = Plan(consensus, penalty, compressor, known_constants=bool(self._constants))
         self._check_outer_loop()
         in_a_loop = outer is not None or fragments > 1
-        compressed = compressor is not None or traffic is not None
-        self._exact_mean = isinstance(consensus, TreeAverage) and (in_a_loop or compressed)
+        self._compressed = compressor is not None or traffic is not None
+        self._exact_mean = isinstance(consensus, TreeAverage) and (in_a_loop or self._compressed)
         self._in_a_loop = in_a_loop or self._exact_mean
         self._mixer = Mixer(self._plan, overlap and not self._in_a_loop, local_steps)
         channels = ("x", "h") if tracking else ("x",)
@@ -156,7 +156,7 @@ class LocalStepMethod(Method):
         else:
             self._mixer.step(self.steps, paces)
         undecided = self._traffic == "auto" and self._loop is None
-        period = tracker.tracking_period(self._local_steps)
+        period = tracker.tracking_period(self._local_steps, self._compressed)
         if self._tracking and together and not undecided and (self.steps + 1) % period == 0:
             tracker.update_correction(space, period)
         if undecided and together and self._stopwatch.tick():

@@ -5,14 +5,15 @@ import torch
 from torchdec.core import Workspace, real
 from torchdec.exchange import TreeExchange
 
-# The fewest steps over which gradients are averaged for one exchange.
-_STEPS = 8
+# The fewest steps over which gradients are averaged for one exchange. Shorter is more accurate, but
+# whoever compresses is short of bandwidth.
+_STEPS, _STEPS_IF_COMPRESSED = 2, 8
 # A lost node leaves the sum of the corrections off zero, so they must fade if nodes may be lost.
 _FADING = 0.98
 
 
-def tracking_period(local_steps: int) -> int:
-    return local_steps * -(-_STEPS // local_steps)
+def tracking_period(local_steps: int, compressed: bool) -> int:
+    return local_steps * -(-(_STEPS_IF_COMPRESSED if compressed else _STEPS) // local_steps)
 
 
 def correct_gradients(space: Workspace) -> None:

@@ -1,8 +1,9 @@
 """Choosing a method for a limit on traffic."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cache
-from itertools import count
+from itertools import chain, count, product, repeat
 from typing import NamedTuple
 
 from torchdec.compression import Compressor, Int8, LowBit
@@ -12,6 +13,10 @@ from torchdec.training.tracking import tracking_period
 
 # More fragments would leave each hop too few numbers for its header.
 _FEWEST_NUMBERS = 1 << 13
+# With fewer, each mean arrives so late that the loss suffers.
+_FEWEST_FRAGMENTS = 4
+# Outer momentum pays only after more local steps than these.
+_PLAIN_STEPS, _MOST_MOMENTUM = 8, 0.8
 
 
 class Choice(NamedTuple):
@@ -20,9 +25,7 @@ class Choice(NamedTuple):
     bits: int
     local_steps: int
     fragments: int
-    lr: float = 1.0
-    momentum: float = 0.0
-    inner_scale: float = 1.0
+    momentum: float
 
     @property
     def compressor(self) -> Compressor:
@@ -30,7 +33,8 @@ class Choice(NamedTuple):
 
     @property
     def outer(self) -> Outer:
-        return Outer(self.lr, self.momentum, inner_scale=self.inner_scale)
+        """The local steps shrink by as much as the momentum lengthens them."""
+        return Outer(1.0, self.momentum, inner_scale=round(1 - self.momentum, 2))
 
     def __str__(self) -> str:
         return (
@@ -40,40 +44,54 @@ class Choice(NamedTuple):
 
 
 class Menu:
-    """The methods that `traffic=` chooses from, for one model on one graph."""
+    """The methods that `traffic=` chooses from, for one model on one graph.
+
+    Bits are given up before steps, since error feedback makes up for coarse messages, and nothing
+    makes up for nodes that drift apart. An `adaptive` optimizer, such as Adam, is the exception: it
+    does better with two bits and a few local steps than with one bit. It also hardly minds a mean
+    that comes late, so its fragments stream. SGD on non-IID data loses points to that delay.
+    """
 
     def __init__(self, exchange: TreeExchange, adaptive: bool, tracking: bool) -> None:
         self._exchange, self._adaptive, self._tracking = exchange, adaptive, tracking
         self._cost: Callable[..., int] = cache(exchange.cost)
         self.all_reduce_bytes = 8 * exchange.width * (exchange.comm.size - 1)
 
-    def __iter__(self) -> Iterator[Choice]:
-        """From the most traffic to the least."""
-        for bits in (8, 4, 2, 1):
-            yield self.choice(bits, 1)
-        for local_steps in count(2):
-            yield self.choice(2, local_steps)
-
-    def choice(self, bits: int, local_steps: int) -> Choice:
-        exchange = self._exchange
-        most = exchange.width // (_FEWEST_NUMBERS * exchange.comm.size)
-        fragments = min(
-            local_steps, exchange.width, max(2, min(most, local_steps // exchange.hops))
+    def within(self, traffic: float) -> Choice:
+        """The best method that sends at most that share of all-reduce's bytes."""
+        head = [(8, 1), (4, 1), (2, 1)]
+        head += [(2, 2), (2, 3), (2, 4)] if self._adaptive else [(1, 1), (1, 2)]
+        choices = (
+            _choice(bits, steps, self._fragments(steps) if self._adaptive else 1)
+            for bits, steps in chain(head, zip(repeat(1), count(3)))
         )
-        return Choice(bits, local_steps, fragments, *self._outer(local_steps))
+        return next(choice for choice in choices if self.share(choice) <= traffic)
 
-    def _outer(self, local_steps: int) -> tuple[float, float, float]:
-        return 1.0, 0.0, 1.0
+    def by_local_steps(self) -> Iterator[Choice]:
+        """Methods without end, with ever more local steps. Fewer fragments hide more hops."""
+        for steps in count(1):
+            most = self._fragments(steps)
+            for bits, fragments in product((8, 4, 2), (most, min(most, 2))):
+                yield _choice(bits, steps, fragments)
+
+    def _fragments(self, local_steps: int) -> int:
+        exchange = self._exchange
+        by_size = exchange.width // (_FEWEST_NUMBERS * exchange.comm.size)
+        wanted = max(_FEWEST_FRAGMENTS, min(by_size, local_steps // exchange.hops))
+        return min(wanted, local_steps, exchange.width)
 
     def bytes_a_step(self, choice: Choice) -> tuple[float, float]:
         """What all nodes send in a step on average: for the parameters, and for tracking."""
         updates = self._cost(choice.compressor, choice.fragments) / choice.local_steps
         if not self._tracking:
             return updates, 0.0
-        return updates, self._cost(choice.compressor, 1) / tracking_period(choice.local_steps)
+        period = tracking_period(choice.local_steps, compressed=True)
+        return updates, self._cost(choice.compressor, 1) / period
 
     def share(self, choice: Choice) -> float:
         return sum(self.bytes_a_step(choice)) / self.all_reduce_bytes
 
-    def within(self, traffic: float) -> Choice:
-        return next(choice for choice in self if self.share(choice) <= traffic)
+
+def _choice(bits: int, local_steps: int, fragments: int) -> Choice:
+    momentum = min(max(0.0, 1 - math.sqrt(_PLAIN_STEPS / local_steps)), _MOST_MOMENTUM)
+    return Choice(bits, local_steps, fragments, round(momentum, 2))
