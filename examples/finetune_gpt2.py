@@ -1,17 +1,19 @@
 """Fine-tune a language model with AdamW, each rank on its own part of a text.
 
 pip install ".[gpt2]"
-torchrun --standalone --nproc-per-node 2 examples/finetune_gpt2.py
+torchrun --standalone --nproc-per-node 2 examples/finetune_gpt2.py --traffic 1/100
 """
 
 import argparse
+import logging
+from fractions import Fraction
 from pathlib import Path
 from pydoc_data.topics import topics
 
 import torch
+import transformers
 from tqdm import trange
 from transformers import AutoModelForCausalLM, AutoTokenizer, get_linear_schedule_with_warmup
-from transformers.utils import logging
 
 import torchdec
 
@@ -20,13 +22,21 @@ parser.add_argument("--model", default="distilbert/distilgpt2", help="a hub name
 parser.add_argument("--text", type=Path, help="a UTF-8 file; by default Python's own reference")
 parser.add_argument("--steps", type=int, default=30)
 parser.add_argument("--lr", type=float, default=1e-4)
+parser.add_argument(
+    "--traffic",
+    type=lambda text: text if text == "auto" else float(Fraction(text)),
+    help="the most to send, as a share of DDP's bytes, such as 1/100; or auto",
+)
 parser.add_argument("--out", type=Path, default=Path("runs/gpt2"))
 args = parser.parse_args()
-logging.set_verbosity_error()
-logging.disable_progress_bar()
+transformers.logging.set_verbosity_error()
+transformers.logging.disable_progress_bar()
 
 network = torchdec.connect()
 rank = network.nodes[0]
+if rank == 0:  # shows the method that --traffic chooses
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("torchdec").setLevel(logging.INFO)
 text = args.text.read_text(encoding="utf-8") if args.text else "\n".join(topics.values())
 tokenizer = AutoTokenizer.from_pretrained(args.model)
 tokens = torch.tensor(tokenizer(text).input_ids, device=network.device)
@@ -44,7 +54,7 @@ def held_out_loss(model: torch.nn.Module) -> float:
 torch.manual_seed(rank)
 model = AutoModelForCausalLM.from_pretrained(args.model).to(network.device)
 adamw = torch.optim.AdamW(model.parameters(), args.lr, fused=True)
-optimizer = torchdec.Decentralized(adamw, network=network, model=model)
+optimizer = torchdec.Decentralized(adamw, network=network, model=model, traffic=args.traffic)
 scheduler = get_linear_schedule_with_warmup(optimizer, args.steps // 10, args.steps)
 before = held_out_loss(model)
 

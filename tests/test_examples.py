@@ -45,7 +45,8 @@ def test_torchrun_restarts_a_killed_job_from_its_checkpoint(tmp_path):
 
 
 @pytest.mark.processes
-def test_fine_tuning_a_small_gpt2(tmp_path):
+@pytest.mark.parametrize("traffic", [[], ["--traffic", "1/10"]])
+def test_fine_tuning_a_small_gpt2(tmp_path, traffic):
     from tokenizers import Tokenizer, models, pre_tokenizers
     from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedTokenizerFast
 
@@ -55,7 +56,8 @@ def test_fine_tuning_a_small_gpt2(tmp_path):
     GPT2LMHeadModel(GPT2Config(vocab_size=5, n_embd=8, n_layer=1, n_head=2)).save_pretrained(
         tmp_path
     )
-    options = ["--model", tmp_path, "--lr", 0.02, "--out", tmp_path / "tuned"]
+    options = ["--model", tmp_path, "--lr", 0.02, "--out", tmp_path / "tuned", *traffic]
     done = ranks.python("examples/finetune_gpt2.py", *options, ranks=2)
     assert figure(r"(\S+) for the model", done) < figure(r"(\S+) before", done) / 2
     assert figure(r"mean model: (\S+)", done) < 1e-2
+    assert ("compressor=LowBit" in done.stderr) == bool(traffic)

@@ -48,6 +48,22 @@ def test_each_simulated_node_gets_its_own_figures(tmp_path):
     assert len(Image.open(io.BytesIO(picture.encoded_image_string)).getcolors(10**6)) > 3
 
 
+@pytest.mark.parametrize("every", [1, 4])
+def test_the_disagreement_of_fragments_is_that_of_the_whole_model(tmp_path, every):
+    x = torch.zeros(2, 400, requires_grad=True)
+    options = {"consensus": torchdec.TreeAverage(), "local_steps": 4, "fragments": 4}
+    optimizer = torchdec.DecentralizedSTM(
+        [x], 1, 0, network=torchdec.simulate("ring", 2), **options
+    )
+    monitor = Monitor(optimizer, tmp_path, every=every)
+    for _ in range(24):
+        x.grad = torch.tensor([[1.0], [-1.0]]).expand_as(x)
+        optimizer.step()
+        monitor.log()
+    # In four steps, each of 400 entries drifts by 4 from the mean.
+    assert list(read(tmp_path / "node-0")[0]["disagreement"].values())[-2:] == [80, 80]
+
+
 def rank_2_is_slow(rank, folder):
     results = []
     for logged in (False, True):

@@ -70,11 +70,11 @@ class Monitor:
         marked = [] if self._comm.simulated else self._network.nodes
         self._runs[0].write(0, picture=draw(self._network.topology, marked))
         self._losses: list[Any] = []
-        self._squares: dict[int, Tensor] = {}
+        self._squares: dict[range, Tensor] = {}
         self._waited = dict(self._comm.links.waited)
         self._last: int | None = None
         self._batch_size: int | None = None
-        # Whether the last point had no round to look at.
+        # Whether the last point came before rounds had covered the whole model.
         self._blind = False
         self._since, self._cost = time.perf_counter(), 0.0
         self._exchange.observer = self._measure
@@ -94,8 +94,8 @@ class Monitor:
             self.flush()
         if scalars:
             self._write(step, scalars)
-        # Look at the next round, and with local steps wait for one.
-        due = (step + 1) % self._every == 0 or (self._blind and not self._squares)
+        # Look at the next round, and with local steps or fragments wait for enough.
+        due = (step + 1) % self._every == 0 or (self._blind and not self._covered())
         self._exchange.observer = self._measure if due else None
 
     def flush(self) -> None:
@@ -105,12 +105,15 @@ class Monitor:
 
     def _measure(self, columns: slice, difference: Tensor) -> None:
         """Take note of some columns of `(W − I)x`, unless this step has had it before."""
-        if columns.start not in self._squares:
+        if (key := range(self._exchange.width)[columns]) not in self._squares:
             start = time.perf_counter()
             # A method that sends more than the parameters puts them last.
             skip = max(0, self._exchange.width - self._space.layout.width - columns.start)
-            self._squares[columns.start] = difference[:, skip:].norm(dim=1).square()
+            self._squares[key] = difference[:, skip:].norm(dim=1).square()
             self._cost += time.perf_counter() - start
+
+    def _covered(self) -> bool:
+        return sum(map(len, self._squares)) >= self._exchange.width
 
     def _write(self, step: int, values: dict[str, Any]) -> None:
         columns = {
@@ -123,8 +126,9 @@ class Monitor:
     def _add_point(self, step: int, batch_size: int | None) -> None:
         start = time.perf_counter()
         self._write(step, self._values(step, batch_size))
-        self._blind = not self._squares
-        self._losses, self._squares, self._last = [], {}, step
+        self._losses, self._last, self._blind = [], step, not self._covered()
+        if not self._blind:
+            self._squares = {}
         now = time.perf_counter()
         if self._adaptive:
             share = (self._cost + now - start) / (now - self._since)
@@ -148,7 +152,7 @@ class Monitor:
             else:
                 loss = torch.tensor(np.mean(self._losses, axis=0))
             values["loss"] = loss.flatten() if loss.numel() > 1 else loss.item() / len(self._runs)
-        if self._squares:
+        if self._covered():
             values["disagreement"] = torch.stack(list(self._squares.values())).sum(dim=0).sqrt()
         schedule = getattr(self._optimizer, "schedule", None)
         if batch_size is not None:

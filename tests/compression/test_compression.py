@@ -5,7 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchdec import PPS, Cast, Dithering, Int8, RandK, TopK
+from torchdec import PPS, Cast, Dithering, Int8, LowBit, RandK, TopK
 from torchdec.compression import bits, sampling
 
 
@@ -134,7 +134,22 @@ def test_int8_errs_by_half_a_step_of_its_block(n, scale):
         assert ((q - block).abs() <= block.abs().amax(1, keepdim=True) / 253.9).all()
 
 
-LOSSY = [PPS(samples=3), TopK(2), RandK(fraction=0.3), Dithering(1), Int8()]
+@pytest.mark.parametrize(("width", "error"), [(1, 0.3634), (2, 0.1188), (4, 0.01154)])
+def test_low_bits_have_the_error_of_maxs_quantizer(width, error):
+    x = torch.randn(1, 1 << 17, generator=seeded())
+    assert (round_trip(LowBit(width), x) - x).square().mean() == pytest.approx(error, rel=0.04)
+
+
+@given(st.integers(1, 1100), st.sampled_from([1, 2, 4]), st.sampled_from([1e-20, 1.0, 1e15]))
+def test_low_bits_are_packed_and_err_by_less_than_the_block(n, width, scale):
+    x = scale * torch.randn(2, n, generator=seeded()) ** 5
+    assert LowBit(width).encode(x)[0].nbytes == math.ceil(n * width / 8) + 2 * math.ceil(n / 256)
+    error = round_trip(LowBit(width), x) - x
+    for part, block in zip(error.double().split(256, 1), x.double().split(256, 1), strict=True):
+        assert (part.norm(dim=1) < block.norm(dim=1)).all()
+
+
+LOSSY = [PPS(samples=3), TopK(2), RandK(fraction=0.3), Dithering(1), Int8(), LowBit(1)]
 
 
 @pytest.mark.parametrize("compressor", LOSSY, ids=repr)
@@ -175,6 +190,7 @@ def test_cast_rounds_as_torch_does(dtype):
         (lambda: Dithering(0), "levels must be"),
         (lambda: Dithering(128), "at most 127"),
         (lambda: Dithering(p=0.5), "p must be 1 or more"),
+        (lambda: LowBit(3), "bits must be 1, 2 or 4"),
         (lambda: Cast(torch.int8), "Cast takes one of"),
     ],
 )

@@ -107,11 +107,15 @@ def test_compression_only_delays_the_mean_and_leaves_all_nodes_equal(compressor)
     x = torch.zeros_like(points, requires_grad=True)
     network = simulate("one-peer", 5)
     optimizer = DecentralizedSTM([x], 1.0, 0.0, network=network, compressor=compressor, **TREE)
-    for step in range(60):
+    exchange, missing = workspace_of(optimizer).exchange, []
+    for step in range(120):
         x.grad = -points / 10 if step < 10 else torch.zeros_like(x)
         optimizer.step()
         assert (x == x[0]).all()
-    torch.testing.assert_close(x[0].detach(), points.mean(dim=0), atol=1e-3, rtol=0)
+        missing.append(points.mean(dim=0) * min(1, (step + 1) / 10) - x[0].detach())
+        held = exchange._errors.view(5, -1).sum(dim=0)[: x.shape[1]]
+        torch.testing.assert_close(held, missing[-1])
+    assert missing[-1].norm() <= 0.1 * missing[9].norm() + 1e-6
 
 
 @pytest.mark.parametrize(
@@ -143,13 +147,14 @@ def test_low_bits_are_stable_under_gossip(bits, options):
     assert (x - x.mean(dim=0)).square().mean() < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"compressor": LowBit(2), "local_steps": 2, **TREE}])
 def test_tracking_finds_the_mean_losss_minimum_where_adam_alone_does_not(options):
     points = targets(4, 200).exp()
     adam = lambda params: torch.optim.Adam(params, 0.02, (0.9, 0.95), eps=0.1)  # noqa: E731
 
     def error(tracking):
-        x, _ = descend("ring", points, 600, adam, tracking=tracking, **options)
+        x, _ = descend("ring", points, 1500, adam, tracking=tracking, **options)
         return (x.mean(dim=0) - points.mean(dim=0)).abs().mean()
 
     assert error(False) > 0.2
@@ -193,7 +198,7 @@ def test_parameters_may_be_added_in_mid_round(options):
     _, optimizer = descend("complete", points, 5, local_steps=4, fragments=2, **options)
     params = [*optimizer.param_groups[0]["params"], torch.full_like(points, 9.0).requires_grad_()]
     optimizer.add_param_group({"params": params[1:]})
-    for _ in range(200):
+    for _ in range(300):
         for param in params:
             param.grad = param.detach() - points[:1]
         optimizer.step()

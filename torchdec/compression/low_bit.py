@@ -14,6 +14,8 @@ from torchdec.compression.quantize import BLOCK, scale_blocks
 # For normal entries, the best distance between even levels, in units of their root mean square.
 # From Max: Quantizing for Minimum Distortion, table II.
 _SPACING = {1: 1.596, 2: 0.9957, 4: 0.3352}
+# Zero lies between two levels. This keeps rounding errors around it from choosing between them.
+_NUDGE = 2.0**-12
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class LowBit(BuiltIn):
         spacing = torch.linalg.vector_norm(blocks, dim=2, keepdim=True)
         spacing.mul_(_SPACING[self.bits] / BLOCK**0.5)[:, -1].mul_((1 - spare / BLOCK) ** -0.5)
         levels = blocks / spacing.clamp_(min=torch.finfo(spacing.dtype).tiny)
-        levels.floor_().clamp_(-half, half - 1)
+        levels.add_(_NUDGE).floor_().clamp_(-half, half - 1)
         codes = levels.view(k, -1)[:, :n].to(torch.int8).add_(half).view(torch.uint8)
         levels.add_(0.5).view(k, -1)[:, n:].zero_()
         squares = torch.linalg.vector_norm(levels, dim=2).square_()

@@ -68,7 +68,9 @@ class LocalStepMethod(Method):
         self._compressed = compressor is not None or traffic is not None
         self._exact_mean = isinstance(consensus, TreeAverage) and (in_a_loop or self._compressed)
         self._in_a_loop = in_a_loop or self._exact_mean
-        self._mixer = Mixer(self._plan, overlap and not self._in_a_loop, local_steps)
+        # Tracking waits for a round of its own anyway, and is more accurate without late messages.
+        overlap = overlap and not (self._in_a_loop or tracking)
+        self._mixer = Mixer(self._plan, overlap, local_steps)
         channels = ("x", "h") if tracking else ("x",)
         super().__init__(params, network=network, compressor=compressor, channels=channels)
         self._loop: OuterLoop | None = None

@@ -60,7 +60,7 @@ class DecentralizedSTM(LocalStepMethod):
         compressor: Makes the messages smaller.
         prox: A non-smooth term or constraint, on each group's parameters as one vector.
         overlap: Hide the exchange behind forward and backward. It applies with `lr`, a single
-            round of gossip, and no local steps.
+            round of gossip, and no local steps, outer step or tracking.
         local_steps: With `lr`, exchange only in every `local_steps`-th step. On the complete graph
             this is FedAvg.
         model: The module, when `params` is not one, so that its buffers are shared and averaged.

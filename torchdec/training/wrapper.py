@@ -44,7 +44,7 @@ class Decentralized(LocalStepMethod):
         penalty: A price on disagreement, in place of consensus.
         compressor: Makes the messages smaller.
         prox: A non-smooth term or constraint, on each group's parameters as one vector.
-        overlap: Hide the exchange behind forward and backward.
+        overlap: Hide the exchange behind forward and backward, as for `DecentralizedSTM`.
         local_steps: Exchange only in every `local_steps`-th step.
         model: The module, so that its buffers and all its frozen parameters are shared, and its
             buffers averaged.
