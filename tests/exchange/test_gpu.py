@@ -58,6 +58,9 @@ def counts_under_fake_tensors(rank, name, shapes):
 
     exchange.measure_distortion = measure_on_the_cpu
     torchdec.core.sync.follow_loaded_weights = lambda space: None
+    torchdec.core.start.digest = lambda tensors: ""
+    torchdec.core.start._sample = lambda tensor: None
+    torchdec.core.start.Start.check = lambda self: None
     torchdec.core.model_tensors.broadcast = lambda tensors, comm: None
     make, dtype = CASES[name]
     with pretend_nccl(fake=True), torchdec.connect(device=gpu.GPU) as network:

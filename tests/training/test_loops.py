@@ -8,30 +8,12 @@ from functools import partial
 import pytest
 import ranks
 import torch
+from loops import adamw, everywhere, stm, with_constants, with_each
 from problems import assert_same, net_loss, small_net, snapshot, train_net
 from torch import nn
 from torch.optim import lr_scheduler
 
-from torchdec import PPS, Decentralized, DecentralizedSTM, Dithering, Int8, RandK, TopK
-
-
-def stm(model, **options):
-    return DecentralizedSTM(model, lr=0.05, **options)
-
-
-def adamw(model, **options):
-    inner = torch.optim.AdamW(model.parameters(), 0.01, weight_decay=0)
-    return Decentralized(inner, model=model, **options)
-
-
-def with_constants(model, **options):
-    return DecentralizedSTM(model, L=20.0, **options)
-
-
-def everywhere(value):
-    values = [None] * torch.distributed.get_world_size()
-    torch.distributed.all_gather_object(values, value)
-    return values
+from torchdec import PPS, Decentralized, Dithering, Int8, RandK, TopK
 
 
 def an_overflow_skips_the_update_and_not_the_exchange(rank, make):
@@ -210,13 +192,6 @@ SCENARIOS = [
     a_compiled_model_trains_the_same,
     steps_leave_no_objects_behind,
 ]
-
-
-def with_each(rank, scenario, makers):
-    torch.distributed.init_process_group("gloo")
-    for make in makers:
-        scenario(rank, make)
-    return rank
 
 
 @pytest.mark.processes

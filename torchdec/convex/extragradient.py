@@ -81,14 +81,21 @@ class Extragradient(Budgeted):
     def _take_step(self, closure: Callable[[], Any] | None) -> Any:
         oracle = Oracle(self, closure)
         with self._stepping():
-            z = ahead = {layout: layout.read() for layout in self._layouts()}
-            for _ in range(2):
-                oracle.evaluate(ahead)
-                ahead = {layout: self._move(layout, start) for layout, start in z.items()}
-            for layout, point in ahead.items():
-                layout.write(point)
-                layout.push()
+            self._look_ahead_and_step(oracle.evaluate)
         return oracle.loss
+
+    def _update_in_place(self) -> None:
+        """A step without gradients, for a rank that waits."""
+        self._look_ahead_and_step(lambda _: None)
+
+    def _look_ahead_and_step(self, evaluate: Callable[[dict[Layout, Tensor]], object]) -> None:
+        z = ahead = {layout: layout.read() for layout in self._layouts()}
+        for _ in range(2):
+            evaluate(ahead)
+            ahead = {layout: self._move(layout, start) for layout, start in z.items()}
+        for layout, point in ahead.items():
+            layout.write(point)
+            layout.push()
 
     def _move(self, layout: Layout, z: Tensor) -> Tensor:
         groups = self.param_groups
@@ -97,7 +104,8 @@ class Extragradient(Budgeted):
         v = z - layout.per_column(signed) * layout.gradient()
         if layout is self._space.layout:
             v = self._plan(v, layout.per_column(lrs), self.channels["x"])
-        return apply_prox(v, layout, [group["prox"] for group in groups], lrs)
+        strides = [0.0 if self._idle else lr for lr in lrs]
+        return apply_prox(v, layout, [group["prox"] for group in groups], strides)
 
     def _layouts(self) -> list[Layout]:
         """The shared parameters, and the local ones if there are any."""

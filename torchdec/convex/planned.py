@@ -70,7 +70,7 @@ class PlannedOptimizer(Budgeted):
         settings: Values that all nodes must have in common.
     """
 
-    _FIXED_GRAPH = True
+    _PLANNED = _FIXED_GRAPH = True
     _TAKES_CONSTRAINTS = True
     _STARTS_AT_ZERO = False
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
+from torch import Tensor
 
 
 @contextmanager
@@ -14,17 +15,27 @@ def unscaled(optimizer: torch.optim.Optimizer) -> Iterator[None]:
     """
     overflow = bool(getattr(optimizer, "found_inf", False))
     scale = getattr(optimizer, "grad_scale", None)
-    if not overflow and scale is None:
-        yield
+    if overflow:
+        with without_gradients(optimizer):
+            yield
         return
-    params = [param for group in optimizer.param_groups for param in group["params"]]
-    grads = {param: param.grad for param in params if param.grad is not None}
-    for param in grads if overflow else ():
-        param.grad = None
-    if grads and scale is not None and not overflow:
+    if scale is not None and (grads := _gradients(optimizer)):
         torch._foreach_mul_(list(grads.values()), 1 / float(scale))
+    yield
+
+
+@contextmanager
+def without_gradients(optimizer: torch.optim.Optimizer) -> Iterator[None]:
+    grads = _gradients(optimizer)
+    for param in grads:
+        param.grad = None
     try:
         yield
     finally:
         for param, grad in grads.items():
             param.grad = grad
+
+
+def _gradients(optimizer: torch.optim.Optimizer) -> dict[Tensor, Tensor]:
+    params = (param for group in optimizer.param_groups for param in group["params"])
+    return {param: param.grad for param in params if param.grad is not None}

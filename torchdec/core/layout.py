@@ -1,6 +1,6 @@
 """The trained parameters, seen as one `[k, n]` matrix with a row per local node."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import groupby
 
 import torch
@@ -43,6 +43,11 @@ class Slot:
                 f"parameter {self.index} changed its shape from {list(self.work.shape)} to "
                 f"{list(self.param.shape)}. Make a new optimizer."
             )
+        if real(self.param).dtype == torch.float64 not in (self._like.dtype, self.data.dtype):
+            raise ValueError(
+                f"parameter {self.index} has become {self.param.dtype}, but the optimizer was made "
+                "for float32, and would step in that. Convert the model before making it."
+            )
         self._bind()
         return True
 
@@ -77,13 +82,14 @@ class Run:
 class Layout:
     """Reads and writes columns of the matrix. The parameters keep their own memory and strides.
 
-    A step runs between `pull()` and `push()`. Slots are only ever appended, so a column keeps
-    its meaning.
+    A step runs between `pull()` and `push()`. A column keeps its meaning until slots are removed.
     """
 
     def __init__(self, like: Tensor) -> None:
         """`like` is `[k, 0]`, with the matrix's dtype and device."""
         self.like = like
+        # Whether a parameter has got other memory since this was last cleared.
+        self.rebound = False
         self.slots: list[Slot] = []
         self._runs: dict[tuple[int, int], list[Run]] = {}
 
@@ -94,6 +100,15 @@ class Layout:
     def append(self, param: Tensor, index: int, group: int) -> None:
         self.slots.append(Slot(param, index, group, self.width, self.like))
 
+    def remove(self, indices: Collection[int]) -> None:
+        slots, self.slots, self._runs = self.slots, [], {}
+        for slot in slots:
+            if slot.index not in indices:
+                slot.columns = slice(
+                    self.width, self.width + slot.columns.stop - slot.columns.start
+                )
+                self.slots.append(slot)
+
     def empty(self, width: int | None = None) -> Tensor:
         return self.like.new_empty(len(self.like), self.width if width is None else width)
 
@@ -101,6 +116,7 @@ class Layout:
         """Take over what the user has changed."""
         if sum(slot.rebind() for slot in self.slots):
             self._runs.clear()
+            self.rebound = True
         limit = bucket_size(self.like.device)
         copied = (slot for slot in self.slots if slot.copied)
         for _, slots in groupby(copied, lambda s: (s.data.dtype, s.columns.stop // limit)):

@@ -10,12 +10,17 @@ from torch import Tensor, nn
 
 from torchdec.compression import Compressor
 from torchdec.consensus import Plan, checked_result, describe_hook
-from torchdec.core import model_tensors, sync
-from torchdec.core.grad_scaler import unscaled
-from torchdec.core.state_dict import FORMAT, check_fit
+from torchdec.core import frozen, model_tensors, sync, watch
+from torchdec.core.aliasing import refuse_shared_memory
+from torchdec.core.buffers import Averager, check_patterns
+from torchdec.core.first_step import FirstStep
+from torchdec.core.grad_scaler import unscaled, without_gradients
+from torchdec.core.start import Start, digest
+from torchdec.core.state_dict import FORMAT, check_fit, own_part, warn_of_inexact_resume
 from torchdec.core.workspace import Entry, Workspace, is_trained
 from torchdec.exchange import Exchange, channel_for, open_exchange
 from torchdec.network import Communicator, Network, NetworkLike, communicator_of, connect
+from torchdec.transport import Purpose
 
 Params: TypeAlias = (
     nn.Module | Iterable[Tensor] | Iterable[tuple[str, Tensor]] | Iterable[dict[str, Any]]
@@ -39,7 +44,7 @@ class Method(torch.optim.Optimizer):
             Each has its own compressor state, which relies on `v` changing slowly.
         memory: A dict that is checkpointed, for tensors and plain Python values.
         network: The `Network`.
-        steps: The number of steps so far.
+        steps: The number of times that this rank has called `step()`.
 
     Example:
         >>> class DecentralizedSGD(Method):
@@ -56,6 +61,8 @@ class Method(torch.optim.Optimizer):
     _model: nn.Module | None = None
     _plan: Plan | None = None
     _constants: Mapping[str, list[float]] = {}
+    # Whether every step was planned for all nodes and parameters, so that none may sit one out.
+    _PLANNED = False
     # Tells GradScaler to call step() also after an overflow, since the neighbours wait for it.
     _step_supports_amp_scaling = True
 
@@ -73,8 +80,12 @@ class Method(torch.optim.Optimizer):
             self._model = params if self._model is None else self._model
             params = params.parameters()
         model_tensors.check_module(self._model)
+        self._ddp_searched = watch.wrapped_in_ddp(self._model)
+        if self._ddp_searched:
+            watch.warn_of_ddp()
         self.steps, self._compressor, self._channel_names = 0, compressor, list(channels)
-        self._joined = self._resumed = False
+        self._joined = self._idle = False
+        self._frozen_for: dict[int, int] = {}
         self._shown: Tensor | None = None
         self._make_groups(params)
         self._join(network)
@@ -92,7 +103,8 @@ class Method(torch.optim.Optimizer):
         """The next parameters. `step()` calls this, and every node must take the same rounds.
 
         Both arguments are new `[k, n]` tensors, with a row for each local node that holds its
-        trained parameters end to end. A missing gradient is zero.
+        trained parameters end to end. A missing gradient is zero, and so is that of a rank that
+        waits for the others.
         """
         raise NotImplementedError(f"{type(self).__name__} does not define update(x, grad).")
 
@@ -140,6 +152,10 @@ class Method(torch.optim.Optimizer):
     def _prepare_for(self, saved: dict[str, Any]) -> None:
         """Get ready to load a workspace's state."""
 
+    def _holds_for_any_node(self, name: str) -> bool:
+        """Whether an entry of `memory` may be taken from another node, or from the nodes' mean."""
+        return False
+
     def _torch_optimizer(self) -> Any:
         """Who keeps the groups and the per-parameter state."""
         return super()
@@ -150,25 +166,39 @@ class Method(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any]) -> Any: ...
     @torch._disable_dynamo
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step, and return the closure's loss if there is one. Every node calls it."""
+        """Take one step, and return the closure's loss if there is one."""
         self._check_ready()
-        return self._take_step(closure)
+        loss, space = self._take_step(closure), self._space
+        self._rates.look(self.param_groups, self.steps, space.clock)
+        if not self._PLANNED:
+            self._frozen_for = frozen.count_frozen(space, self._frozen_for)
+            if frozen.all_want_a_vote(space, self._frozen_for):
+                self._retire_frozen()
+        return loss
 
     def solution(self) -> AbstractContextManager[None]:
         """A context in which the parameters hold this node's answer. It does not communicate.
 
         The parameters and the model's buffers are restored on exit.
         """
-        return self._showing(mean=False)
+        return self._showing(None)
 
-    def averaged(self) -> AbstractContextManager[None]:
+    @contextmanager
+    def averaged(self, buffers: Sequence[str] | None = None) -> Iterator[None]:
         """A context in which the parameters hold the mean of all nodes' answers.
 
-        Every node must enter it. If the optimizer was given a module, float buffers such as
-        BatchNorm's statistics are averaged too. All is restored on exit, and training goes on as
-        if nothing had happened.
+        Every node enters it. Until all have, this one answers the rounds of those that still train.
+        All is restored on exit, and training goes on as if nothing had happened.
+
+        Args:
+            buffers: If the optimizer was given a module: the names of the float buffers to average,
+                with `*` as a wildcard. The others stay this node's own. Normalization statistics
+                are always averaged. By default all are, with a warning if that changes any other.
         """
-        return self._showing(mean=True)
+        patterns = check_patterns(buffers, self._model)
+        self._space.member.meet(Purpose.AVERAGE, patterns)
+        with self._showing(lambda answer: self._average(answer, patterns)):
+            yield
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. Every node calls it at the same step, and gets node 0's values."""
@@ -177,6 +207,7 @@ class Method(torch.optim.Optimizer):
         self._torch_optimizer().add_param_group(param_group)
         if not self._joined:
             return
+        self._mark_groups()
         try:
             self._admit(self._unplaced(), self._public(self.param_groups[-1]["params"]))
         except ValueError:
@@ -190,30 +221,42 @@ class Method(torch.optim.Optimizer):
         for group in state["param_groups"]:
             if "prox" in self._group_defaults:
                 del group["prox"]  # It is code, which stays out of checkpoints.
-        own = {"format": FORMAT, "identity": self._identity(), "steps": self.steps}
-        own |= {"nodes": list(self.network.nodes), **self._space.state_dict()}
+        own = self._space.state_dict() | {
+            "format": FORMAT,
+            "identity": self._identity(),
+            "steps": self.steps,
+            "nodes": list(self.network.nodes),
+            "weights": digest(self._parameters()),
+            "frozen": dict(self._frozen_for),
+            "adopted": self._first_step.adopted,
+        }
         return copy.deepcopy(state) | {"torchdec": own}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on from this node's own `state_dict()`. It does not communicate."""
+        """Go on from a `state_dict()`, exactly if it is this rank's. It does not communicate."""
         self._check_outside("load_state_dict()")
-        saved = check_fit(state_dict, self.network.nodes, self._identity())
+        saved = own_part(state_dict)
+        own = check_fit(saved, self.network.nodes, self._identity(), adopts=not self._PLANNED)
         proxes = [group["prox"] for group in self.param_groups if "prox" in self._group_defaults]
         theirs = {key: value for key, value in state_dict.items() if key != "torchdec"}
         self._torch_optimizer().load_state_dict(copy.deepcopy(theirs))
         for group, prox in zip(self.param_groups, proxes, strict=False):
             group["prox"] = prox
         entries = self._entries()
-        self._prepare_for(saved)
-        self._space.load_state_dict(saved, entries)
+        self._mark_groups()
+        self._first_step.before_loading(saved, own)
+        if own:
+            self._prepare_for(saved)
+        self._space.load_state_dict(saved, entries, own)
         # torch has cast the per-parameter state to each parameter's dtype, which may be bf16.
         for index, values in state_dict["state"].items():
             loaded = self.state[entries[index][0]]
             for key, value in values.items():
                 if isinstance(value, Tensor) and value.dtype != loaded[key].dtype:
                     loaded[key] = value.to(loaded[key].device, copy=True)
-        self.steps = saved["steps"]
-        self._resumed = True
+        self.steps, self._frozen_for = saved["steps"], dict(saved["frozen"])
+        if not (own or saved["adopted"]):
+            warn_of_inexact_resume()
 
     def __getstate__(self) -> NoReturn:
         raise RuntimeError(
@@ -222,7 +265,7 @@ class Method(torch.optim.Optimizer):
         )
 
     def _join(self, network: NetworkLike) -> None:
-        shared, model = [param for param, _, _ in self._entries()], self._model
+        shared, model = self._parameters(), self._model
         if not isinstance(network, Network):
             network = connect(network, device=shared[0].device if shared else "cpu")
         self.network, self._comm = network, communicator_of(network)
@@ -233,17 +276,37 @@ class Method(torch.optim.Optimizer):
         model_tensors.check_node_axes(model, self._comm)
         if not (trained := self._trained()):
             raise ValueError("no shared parameter requires a gradient: there is nothing to train.")
-        names = self._channel_names
-        self._space = Workspace(self._comm, model, trained, names, self._open_exchange)
-        sync.broadcast(self._space, shared, first_column=0)
-        self._joined = True
+        self._refuse_shared_memory()
+        space = Workspace(self._comm, model, trained, self._channel_names, self._open_exchange)
+        self._first_step = FirstStep(space, Start(self._parameters(), shared, model, self._comm))
+        sync.start_references(space, first_column=0)
+        self._space, self._joined, self._averager = space, True, Averager(model, self._comm)
+        self._rates = watch.RateWatch(self._comm, space.member.number)
+        self._mark_groups()
+        space.member.offer(Purpose.ROUND, self._take_idle_step)
+        space.member.offer(Purpose.AVERAGE, self._join_average)
+        space.member.offer(Purpose.FREEZE, self._retire_frozen)
 
     def _admit(self, entries: list[Entry], shared: list[Tensor]) -> None:
         """Start training more parameters."""
         self._handshake(shared)
+        self._refuse_shared_memory()
         first_column = self._space.layout.width
         self._space.grow(entries)
-        sync.broadcast(self._space, shared, first_column)
+        model_tensors.broadcast(shared, self._comm)
+        sync.start_references(self._space, first_column)
+
+    def _retire_frozen(self, _: object = None) -> None:
+        frozen.retire(self._space, self._frozen_for, self._answer())
+
+    def _refuse_shared_memory(self) -> None:
+        if self._comm.size > 1:
+            refuse_shared_memory([param for param, _, _ in self._trained()], self._model)
+
+    def _mark_groups(self) -> None:
+        for index, group in enumerate(self.param_groups):
+            if "lr" not in group:
+                self.param_groups[index] = watch.GroupWithoutRate(group)
 
     def _handshake(self, shared: list[Tensor], extra: Any = None) -> list[Any]:
         """Compare the ranks, and return every rank's JSON value `extra`."""
@@ -261,20 +324,48 @@ class Method(torch.optim.Optimizer):
     @contextmanager
     def _stepping(self) -> Iterator[None]:
         """A context for one step, in which the layout stands for the parameters."""
-        with torch.no_grad():
-            if self._resumed:
-                sync.resume(self._space, self.steps)
-                self._resumed = False
+        space = self._space
+        with torch.no_grad(), space.member.stepping():
+            if self._first_step.due:
+                self._settle_first_step()
             if thawed := self._unplaced():
                 self._admit(thawed, [param for param, _, _ in thawed])
-            self._space.layout.pull()
-            if self.steps == 0:
-                sync.follow_loaded_weights(self._space)
+            space.layout.pull()
+            if space.layout.rebound:
+                self._refuse_shared_memory()
+                space.layout.rebound = False
+            if space.clock == 0:
+                sync.follow_loaded_weights(space)
             yield
-            self._space.layout.push()
-            for exchange in self._space.exchanges.values():
+            space.layout.push()
+            for exchange in space.exchanges.values():
                 exchange.checks.submit()
-        self.steps += 1
+        space.clock += 1
+        self.steps += not self._idle
+
+    def _take_idle_step(self) -> None:
+        """Answer the rounds of the ranks that train on, and add no update."""
+        if self._PLANNED:
+            raise self._comm.links.abort(
+                f"rank {self.network.nodes[0]} has stopped after {self.steps} steps, and another "
+                f"goes on. {type(self).__name__} needs every node in every step that it plans."
+            )
+        self._check_ready()
+        self._idle = True
+        try:
+            with torch.inference_mode(False), without_gradients(self), self._stepping():
+                self._update_in_place()
+        finally:
+            self._idle = False
+
+    def _settle_first_step(self) -> None:
+        self._first_step.settle(self._holds_for_any_node, self._prepare_for)
+        searching, self._ddp_searched = not self._ddp_searched, True
+        if searching and self._comm.links.rank is not None and watch.ddp_holds(self._parameters()):
+            watch.warn_of_ddp()
+
+    def _parameters(self) -> list[Tensor]:
+        return [param for param, _, _ in self._entries()]
 
     def _entries(self) -> list[Entry]:
         groups = enumerate(self.param_groups)
@@ -313,18 +404,26 @@ class Method(torch.optim.Optimizer):
                 "only borrowed. Call it after the `with` block."
             )
 
+    def _average(self, answer: Tensor, patterns: list[str] | None) -> None:
+        self._space.raise_if_failed()
+        self._first_step.check_weights()
+        self._averager(answer, patterns)
+
+    def _join_average(self, patterns: list[list[str] | None]) -> None:
+        with self._showing(lambda answer: self._average(answer, patterns[0])):
+            pass
+
     @contextmanager
-    def _showing(self, mean: bool) -> Iterator[None]:
+    def _showing(self, change: Callable[[Tensor], None] | None) -> Iterator[None]:
+        """Show the local nodes' answers, after a change in place if there is one."""
         layout, outer = self._space.layout, self._shown
         with model_tensors.restored((slot.param for slot in layout.slots), self._model):
-            with torch.no_grad():
+            with torch.no_grad(), self._comm.meetings.occupied():
                 if outer is None:
                     layout.pull()
-                own = self._answer() if outer is None else outer
-                shown = own.clone() if mean else own
-                if mean:
-                    self._space.raise_if_failed()
-                    model_tensors.average(shown, self._model, self._comm)
+                shown = own = self._answer() if outer is None else outer
+                if change is not None:
+                    change(shown := own.clone())
                 layout.show(shown)
             self._shown = own
             try:

@@ -1,6 +1,5 @@
 """The user's tensors as wholes: checking, describing, sharing and restoring them."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -8,20 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from torchdec.core.layout import real
-from torchdec.exchange import find_nan
 from torchdec.network import Communicator
 
 
 def check_module(model: object) -> None:
     if not isinstance(model, nn.Module | None):
         raise ValueError(f"model must be an nn.Module, but is a {type(model).__name__}.")
-    modules = () if model is None else model.modules()
-    if any(isinstance(module, nn.parallel.DistributedDataParallel) for module in modules):
-        warnings.warn(
-            "the model is wrapped in DistributedDataParallel, whose all-reduce still runs in "
-            "every backward(). Drop the wrapper: the optimizer does the communication.",
-            stacklevel=4,
-        )
 
 
 def check_tensor(name: str, param: Tensor, comm: Communicator) -> None:
@@ -39,19 +30,6 @@ def check_node_axes(model: nn.Module | None, comm: Communicator) -> None:
         weight = module._parameters.get("weight")
         if weight is not None and weight.requires_grad and weight.dim() == _plain_dims(module):
             raise _no_node_axis(f"{name}.weight".lstrip("."), weight, comm)
-
-
-def _check_finite(answer: Tensor, buffers: dict[str, Tensor], comm: Communicator) -> None:
-    """Keep one node's NaN out of the mean. An infinity in a buffer may be a mask's."""
-    if error := find_nan(answer, comm.nodes):
-        raise comm.links.abort(error)
-    for name, buffer in buffers.items():
-        if has_rows(buffer, comm) and (found := buffer.isnan()).any():
-            node = comm.nodes[int(found.reshape(len(comm.nodes), -1).any(1).int().argmax())]
-            raise comm.links.abort(
-                f"rank {node} has NaN in its buffer {name}, as after an overflow in forward(). "
-                "Reset that buffer, or go back to a checkpoint."
-            )
 
 
 def _plain_dims(module: nn.Module) -> int | None:
@@ -83,7 +61,7 @@ def describe(tensors: list[Tensor], model: nn.Module | None, comm: Communicator)
     for i, tensor in enumerate(tensors):
         check_tensor(name := names.get(tensor, f"parameter {i}"), tensor, comm)
         kind = f"{tensor.dtype} of shape {list(tensor.shape)}"
-        frozen = "" if tensor.requires_grad else ", not trained"
+        frozen = "" if tensor.requires_grad or tensor.grad is not None else ", not trained"
         words[f"tensor {i} of their model"] = f"{name} ({kind}{frozen})"
     return words
 
@@ -95,22 +73,7 @@ def broadcast(tensors: Iterable[Tensor], comm: Communicator) -> None:
     comm.links.broadcast([t.view(len(comm.nodes), -1) for t in packed])
     for tensor, values in zip(tensors, packed, strict=True):
         if values is not tensor:
-            _assign(tensor, values)
-
-
-def average(answer: Tensor, model: nn.Module | None, comm: Communicator) -> None:
-    """Replace the `[k, n]` answer and the float buffers by their means over all nodes."""
-    buffers = {} if model is None else dict(model.named_buffers())
-    if comm.size > 1:
-        _check_finite(answer, buffers, comm)
-    floats = [real(b) for b in buffers.values() if b.numel() and has_rows(b, comm)]
-    floats = [b for b in floats if b.is_floating_point()]
-    rows = [b.reshape(len(answer), -1).to(answer.device) for b in floats]
-    packed = [torch.cat(rows, dim=1)] if rows else []
-    comm.average([answer, *packed])
-    means = packed[0].split([row.shape[1] for row in rows], dim=1) if rows else ()
-    for buffer, mean in zip(floats, means, strict=True):
-        _assign(buffer, mean.reshape(buffer.shape).to(buffer))
+            assign(tensor, values)
 
 
 @contextmanager
@@ -124,12 +87,12 @@ def restored(params: Iterable[Tensor], model: nn.Module | None) -> Iterator[None
         yield
     finally:
         for tensor, values in zip(tensors, saved, strict=True):
-            _assign(tensor.detach(), values)
+            assign(tensor.detach(), values)
         for registry, entries in registries:
             registry.update(entries)
 
 
-def _assign(tensor: Tensor, values: Tensor) -> None:
+def assign(tensor: Tensor, values: Tensor) -> None:
     # An expanded constant cannot be written to, and has no need to be.
     if 0 not in tensor.stride() or not torch.equal(tensor, values):
         tensor.copy_(values)

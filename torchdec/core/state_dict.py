@@ -1,8 +1,10 @@
 """The formats of a saved optimizer, and what it must share with the one that loads it."""
 
+import warnings
 from typing import Any
 
 FORMAT = 2
+_SIZE = "number of nodes"
 
 FROM_THE_MEAN = (
     "To go on in another set-up, save the model inside `with optimizer.averaged():`, load that "
@@ -18,8 +20,8 @@ def check_format(version: int) -> None:
         )
 
 
-def check_fit(state_dict: Any, nodes: list[int], identity: dict[str, Any]) -> dict[str, Any]:
-    """Return torchdec's part of a `state_dict`, if it belongs to this optimizer on these nodes."""
+def own_part(state_dict: Any) -> dict[str, Any]:
+    """torchdec's part of a `state_dict`, in today's format."""
     saved = state_dict.get("torchdec") if isinstance(state_dict, dict) else None
     if not isinstance(saved, dict):
         raise ValueError(
@@ -27,27 +29,61 @@ def check_fit(state_dict: Any, nodes: list[int], identity: dict[str, Any]) -> di
             "optimizer's run, load the model's weights alone."
         )
     check_format(saved["format"])
-    # Format 1 has no outer loop.
-    recorded = saved["identity"] | {"outer loop": saved["identity"].get("outer loop")}
-    for key, value in recorded.items():
-        if value != identity.get(key):
+    return _from_format_1(saved) if saved["format"] == 1 else saved
+
+
+def check_fit(
+    saved: dict[str, Any], nodes: list[int], identity: dict[str, Any], adopts: bool
+) -> bool:
+    """Return whether a state is these nodes' own. A method that `adopts` takes other ranks' too."""
+    own = saved["nodes"] == nodes and saved["identity"][_SIZE] == identity[_SIZE]
+    adopts = adopts and len(saved["nodes"]) == len(nodes) == 1
+    excused = (_SIZE, "graph") if adopts and (saved["adopted"] or not own) else ()
+    for key, value in saved["identity"].items():
+        if key not in excused and value != identity.get(key):
             theirs, ours = _first_difference(value, identity.get(key))
             raise ValueError(
                 f"the checkpoint differs in its {key}: it has {theirs}, but this optimizer has "
                 f"{ours}. {FROM_THE_MEAN}"
             )
-    if saved["nodes"] != nodes:
+    if not (own or adopts):
         raise ValueError(
             f"the checkpoint belongs to {_name(saved['nodes'])}, but this is {_name(nodes)}. Each "
             f"node has its own state, so each rank must save and load its own. {FROM_THE_MEAN}"
         )
-    return _from_format_1(saved) if saved["format"] == 1 else saved
+    return own and not saved["adopted"]
+
+
+def portable(state_dict: Any) -> dict[str, Any]:
+    """A `state_dict` without what belongs to its node's edges, for any rank to adopt."""
+    saved = own_part(state_dict)
+    channels = {
+        name: {key: channel[key] for key in ("width", "bucket size", "memory")}
+        for name, channel in saved["channels"].items()
+    }
+    return state_dict | {"torchdec": saved | {"channels": channels, "adopted": True}}
+
+
+def warn_of_inexact_resume() -> None:
+    warnings.warn(
+        "a rank has loaded another's state, so the resume is not exact: the moments are kept, and "
+        "mixing starts anew. For an exact one, let each rank save and load its own, as "
+        "torchdec.Checkpoints does.",
+        stacklevel=1,
+    )
 
 
 def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
-    memory = saved["vectors"] | saved["scalars"]
-    channel = saved["channel"] | {"bucket size": 1 << 19}
-    return saved | {"memory": memory, "channels": {"x": channel}}
+    return saved | {
+        "format": FORMAT,
+        "identity": saved["identity"] | {"outer loop": None},
+        "memory": saved["vectors"] | saved["scalars"],
+        "channels": {"x": saved["channel"] | {"bucket size": 1 << 19}},
+        "clock": saved["steps"],
+        "weights": None,
+        "frozen": {},
+        "adopted": False,
+    }
 
 
 def _name(nodes: list[int]) -> str:

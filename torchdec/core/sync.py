@@ -1,18 +1,15 @@
 """Bringing the nodes' workspaces into agreement: at the start, and after a resume."""
 
-import hashlib
-
 from torch import Tensor
 
-from torchdec.core import model_tensors
+from torchdec.core.start import digest
 from torchdec.core.workspace import Workspace
 from torchdec.network import Communicator
 
 
-def broadcast(space: Workspace, shared: list[Tensor], first_column: int) -> None:
-    """Give all nodes node 0's values of new tensors, once they agree on how to send more."""
+def start_references(space: Workspace, first_column: int) -> None:
+    """Follow a broadcast of new columns, once the nodes agree on how to send more."""
     space.comm.agree({"their compressor": space.exchange.describe()})
-    model_tensors.broadcast(shared, space.comm)
     space.layout.pull()
     if space.sends_changes and first_column < space.layout.width:
         columns = slice(first_column, space.layout.width)
@@ -28,23 +25,39 @@ def follow_loaded_weights(space: Workspace) -> None:
         space.exchange.set_references(slice(None), x)
 
 
-def resume(space: Workspace, steps: int) -> None:
-    """Make sure that all ranks resume from the same moment of one run."""
+def any_adopted(space: Workspace, adopted: bool) -> bool:
+    """Make sure that all ranks resume at one step. Returns whether any has another node's state."""
+    return any(space.comm.agree({"their checkpoint": f"step {space.clock}"}, adopted))
+
+
+def resume(space: Workspace) -> None:
+    """Make sure that all ranks' exchanges go on from the same moment of one run."""
     exchanges = space.exchanges.values()
     positions = "; ".join(exchange.position() for exchange in exchanges)
-    moment = {"their checkpoint": f"step {steps}", "their exchange": positions}
-    torn = any(space.comm.agree(moment, space.exchange.torn))
+    torn = any(space.comm.agree({"their exchange": positions}, space.exchange.torn))
     for exchange in exchanges:
         if torn and exchange.references:
             # The ends of an edge that was lost have moved its reference apart.
             exchange.drop_round()
-            space.layout.pull()
-            space.comm.average([mean := space.layout.read()])
-            exchange.repair(mean * (exchange is space.exchanges.get("x")))
+            exchange.repair(_mean(space) * (exchange is space.exchanges.get("x")))
         exchange.torn = False
+
+
+def restart(space: Workspace) -> None:
+    """Begin all exchanges anew, around the nodes' mean."""
+    for exchange in space.exchanges.values():
+        exchange.adopt(exchange.state_dict())
+    if space.sends_changes:
+        space.exchange.set_references(slice(None), _mean(space))
+
+
+def _mean(space: Workspace) -> Tensor:
+    space.layout.pull()
+    space.comm.average([mean := space.layout.read()])
+    return mean
 
 
 def all_equal(x: Tensor, comm: Communicator) -> bool:
     """Whether all nodes have the same `x`, to the bit."""
-    digests = [hashlib.sha256(row.numpy()).hexdigest() for row in x.cpu()]
+    digests = [digest([row]) for row in x]
     return len(set().union(*comm.links.gather(digests).values())) == 1

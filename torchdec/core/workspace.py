@@ -1,7 +1,7 @@
 """Everything that a method reads and keeps, apart from torch's per-parameter state."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeAlias
 
 import torch
@@ -22,8 +22,10 @@ class Workspace:
 
     Attributes:
         layout: The trained parameters, as a `[k, n]` matrix.
+        member: The optimizer's part in waiting for other ranks.
         exchanges: The inside of each channel.
         exchange: That of the channel `"x"`, which carries the parameters; else the first.
+        clock: The steps so far, with those that this rank only answered. All ranks have the same.
         memory: The method's state. The new columns of a `[k, n]` tensor start at zero.
     """
 
@@ -40,9 +42,11 @@ class Workspace:
         dtype = torch.float64 if precise else torch.float32
         self._lay_out(torch.empty(rows, 0, dtype=dtype, device=entries[0][0].device), entries)
         like = self.layout.empty(1).expand(rows, self.layout.width)
+        self.member = comm.meetings.join()
         self.exchanges = {name: open_exchange(name, comm, like) for name in channels}
         self.exchange = self.exchanges.get("x", self.exchanges[channels[0]])
         self.memory: dict[str, Any] = {}
+        self.clock = 0
         for exchange in self.exchanges.values():
             exchange.deferred = True
 
@@ -72,33 +76,43 @@ class Workspace:
         return self.memory[name]
 
     def grow(self, entries: Sequence[Entry]) -> None:
-        before, slots = (len(self.layout.like), self.layout.width), len(self.layout.slots)
+        before, slots = self.layout.width, len(self.layout.slots)
         for entry in entries:
             self.layout.append(*entry)
         try:
-            for exchange in self.exchanges.values():
-                exchange.widen(self.layout.width)
+            self._resize(before, lambda old: F.pad(old, (0, self.layout.width - before)))
         except ValueError:
             del self.layout.slots[slots:]
             raise
 
-        def widen(old: Tensor) -> Tensor:
-            return F.pad(old, (0, self.layout.width - before[1])) if old.shape == before else old
+    def shrink(self, indices: Collection[int]) -> None:
+        """Take out the parameters at these positions among the optimizer's."""
+        before = self.layout.width
+        kept = [slot.columns for slot in self.layout.slots if slot.index not in indices]
+        self.layout.remove(indices)
+        self._resize(before, lambda old: torch.cat([old[:, columns] for columns in kept], dim=1))
 
-        self.memory = tree_map_only(Tensor, widen, self.memory)
+    def _resize(self, before: int, adapt: Callable[[Tensor], Tensor]) -> None:
+        for exchange in self.exchanges.values():
+            exchange.resize(self.layout.width, adapt)
+        shape = len(self.layout.like), before
+        self.memory = tree_map_only(
+            Tensor, lambda t: adapt(t) if t.shape == shape else t, self.memory
+        )
 
     def state_dict(self) -> dict[str, Any]:
         slots = self.layout.slots
         return {
+            "clock": self.clock,
             "layout": [slot.index for slot in slots],
             "copies": {s.index: s.work.clone() for s in slots if s.data.dtype != s.work.dtype},
             "memory": copy.deepcopy(self.memory),
             "channels": {name: e.state_dict() for name, e in self.exchanges.items()},
         }
 
-    def load_state_dict(self, state: dict[str, Any], entries: Sequence[Entry]) -> None:
-        """`entries` are all of the optimizer's parameters."""
-        like = self.layout.like
+    def load_state_dict(self, state: dict[str, Any], entries: Sequence[Entry], own: bool) -> None:
+        """`entries` are all of the optimizer's parameters. Only its `own` rounds can go on."""
+        like, self.clock = self.layout.like, state["clock"]
         self._lay_out(like, [entries[index] for index in state["layout"]])
         for slot in self.layout.slots:
             if slot.copied and slot.index in state["copies"]:
@@ -106,7 +120,7 @@ class Workspace:
         memory = copy.deepcopy(state["memory"])
         self.memory = tree_map_only(Tensor, lambda t: t.to(like.device), memory)
         for name, exchange in self.exchanges.items():
-            exchange.load_state_dict(state["channels"][name])
+            (exchange.load_state_dict if own else exchange.adopt)(state["channels"][name])
 
     def _lay_out(self, like: Tensor, entries: Sequence[Entry]) -> None:
         self.layout = Layout(like)
@@ -115,4 +129,5 @@ class Workspace:
 
 
 def is_trained(param: Tensor) -> bool:
-    return param.requires_grad and param.numel() > 0
+    """torch steps whatever has a gradient, also if it was thawed only for `backward()`."""
+    return (param.requires_grad or param.grad is not None) and param.numel() > 0

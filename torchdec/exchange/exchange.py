@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchdec import _seeds
@@ -185,12 +184,12 @@ class Exchange:
         sent = "sent" if self.in_flight else "not sent"
         return f"round {self.round} {sent}, in {self.describe()}"
 
-    def widen(self, width: int) -> None:
+    def resize(self, width: int, adapt: Callable[[Tensor], Tensor]) -> None:
+        """Go on with other columns. `adapt` turns a tensor of the old ones into one of the new."""
         self.drop_round()
-        extra = (0, width - self.width)
-        self.references = [F.pad(old, extra) for old in self.references]
+        self.references = list(map(adapt, self.references))
         self._open(width, self.round)
-        self.memory = {name: F.pad(old, extra) for name, old in self.memory.items()}
+        self.memory = {name: adapt(old) for name, old in self.memory.items()}
 
     def set_references(self, columns: slice, common: Tensor) -> None:
         """Start the references of some columns from values that all nodes hold."""
@@ -221,6 +220,14 @@ class Exchange:
         self._bucket_size, self.checks = state["bucket size"], Checks()
         self._failure, self.torn = None, state.get("torn", False)
         self._load_round(state)
+
+    def adopt(self, state: dict[str, Any]) -> None:
+        """Start anew with the sizes of any node's state. The references must then be set."""
+        self._stale += self._posted()
+        self._bucket_size, self.checks, self.memory = state["bucket size"], Checks(), {}
+        self._failure, self.torn = None, False
+        self.references = [old.new_zeros(len(old), state["width"]) for old in self.references]
+        self._open(state["width"], 0)
 
     def _posted(self) -> list[Pending]:
         return [pending for bucket in self.buckets for pending in bucket.pending]

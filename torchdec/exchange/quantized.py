@@ -1,5 +1,7 @@
 """Exchanges that compress the very values that they are given, as the quantized methods need."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -56,7 +58,7 @@ class ConstraintExchange(QuantizedExchange):
         self.comm.stats.rounds += 1
         return -(violation @ self.comm.constraint.A).to(x)
 
-    def widen(self, width: int) -> None:
+    def resize(self, width: int, adapt: Callable[[Tensor], Tensor]) -> None:
         raise ValueError("A has no columns for more parameters. Make a new optimizer.")
 
     def average(self, x: Tensor) -> Tensor:

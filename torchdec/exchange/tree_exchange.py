@@ -118,6 +118,10 @@ class TreeExchange(Exchange):
         self._errors.zero_()
         super().repair(common)
 
+    def adopt(self, state: dict[str, Any]) -> None:
+        super().adopt(state)
+        self.memory = {k: t.to(self.like.device, copy=True) for k, t in state["memory"].items()}
+
     def describe(self) -> str:
         return f"an exact mean of {self.round_bytes} bytes in {len(self.fragments)} fragments"
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchdec import _checks
 from torchdec.network.links import Links
+from torchdec.network.meetings import Meetings
 from torchdec.topology import Topology, graphs_of
 from torchdec.transport import agree
 
@@ -63,7 +64,7 @@ class Communicator:
         self.nodes = list(range(self.size)) if rank is None else [rank]
         self.seed = _checks.whole("seed", seed, minimum=0)
         self.stats, self.sent = Stats(), np.zeros(len(self.nodes), dtype=np.int64)
-        self.channel_ids = itertools.count()
+        self.channel_ids, self.meetings = itertools.count(), Meetings(links, tolerant)
         self.constraint = Constraint(torch.empty(0, 1), torch.empty(0), torch.zeros(1))
 
     def agree(self, setup: dict[str, str], extra: Any = None) -> list[Any]:
@@ -82,3 +83,10 @@ class Communicator:
         """Record the bytes that each local node has sent."""
         self.sent += sent
         self.stats.bytes_sent += sum(sent.tolist())
+
+    def close(self, patient: bool) -> None:
+        """If `patient`, first answer the rounds of the ranks that still train."""
+        try:
+            self.meetings.leave(patient)
+        finally:
+            self.links.close(patient)

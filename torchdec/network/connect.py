@@ -1,21 +1,24 @@
 """Joining a job as one of its nodes."""
 
-import atexit
-import os
-import sys
-import threading
-import weakref
 from functools import partial
 
 import torch
 import torch.distributed as dist
 
 from torchdec import _checks
+from torchdec.network.closing import close_in_the_end
 from torchdec.network.links import Links
 from torchdec.network.network import Network
 from torchdec.network.process_links import ProcessLinks
 from torchdec.topology import Topology, TopologyLike, graphs_of
-from torchdec.transport import choose_device, open_transport, rank_and_size
+from torchdec.transport import choose_device, group_timeout, open_transport, rank_and_size
+
+
+class _Default(float):
+    """A number that the user has not chosen."""
+
+
+_DEFAULT_TIMEOUT = _Default(300)
 
 
 def connect(
@@ -24,7 +27,7 @@ def connect(
     backend: str | None = None,
     device: torch.device | str | None = None,
     group: dist.ProcessGroup | None = None,
-    timeout: float = 300.0,
+    timeout: float = _DEFAULT_TIMEOUT,
     on_failure: str = "raise",
     seed: int = 0,
 ) -> Network:
@@ -41,6 +44,7 @@ def connect(
         group: A process group to use in place of the default one. Its ranks are the nodes.
         timeout: The seconds of silence after which a peer counts as lost. It must exceed the
             longest time that a rank spends on its own while others wait, such as an evaluation.
+            By default that of the process group if you made it, and else 300.
         on_failure: With `"raise"`, a lost peer is an error that names it. With `"continue"`, which
             needs gloo, its neighbours log the loss, keep that edge's weight, and train on.
         seed: Seeds the compressors' draws.
@@ -50,7 +54,6 @@ def connect(
         >>> network.size, network.nodes
         (1, [0])
     """
-    timeout = _checks.positive("timeout", timeout)
     if backend not in (None, "gloo", "nccl"):
         raise ValueError(f'backend must be "gloo" or "nccl", but is {backend!r}.')
     if on_failure not in ("raise", "continue"):
@@ -62,7 +65,9 @@ def connect(
         )
     device = choose_device(device, backend)
     rank, size = rank_and_size(group)
-    topology = Topology(topology, size)
+    if timeout is _DEFAULT_TIMEOUT:
+        timeout = group_timeout(group) or timeout
+    topology, timeout = Topology(topology, size), _checks.positive("timeout", timeout)
     if device.type == "cuda":
         torch.cuda.set_device(device)
     make = partial(Network, topology, rank=rank, device=device, seed=seed, tolerant=tolerant)
@@ -71,21 +76,5 @@ def connect(
         return make(Links(graphs))
 
     transport = open_transport(group, graphs, backend, device, timeout, seed, tolerant)
-    links = ProcessLinks(transport, graphs)
-    network = make(links)
-    # Exit handlers run last to first, so this one runs before the default group is destroyed.
-    finalizer = weakref.finalize(network, _close, links, os.getpid())
-    atexit.register(finalizer)
+    close_in_the_end(network := make(ProcessLinks(transport, graphs)))
     return network
-
-
-def _close(links: Links, pid: int) -> None:
-    """Close a network that is no longer used, unless this is a forked child of its process."""
-    if os.getpid() != pid:
-        return
-    close = partial(links.close, patient=not hasattr(sys, "last_value"))
-    if threading.current_thread() is threading.main_thread():
-        close()
-    else:
-        # The garbage collector may have run in one of the threads that closing waits for.
-        threading.Thread(target=close).start()

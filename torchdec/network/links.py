@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchdec.topology import Graph, GraphSequence
-from torchdec.transport import HEADER_BYTES, Header, Purpose
+from torchdec.transport import HEADER_BYTES, Header, Purpose, RollCall
 
 # Waits for something that was posted. It is called once.
 Pending: TypeAlias = Callable[[], None]
@@ -49,7 +49,10 @@ class Links:
     Attributes:
         rank: The only local node, unless all are.
         waited: The seconds spent waiting for each neighbour so far.
+        roll_call: Of the other processes, if there are any.
     """
+
+    roll_call: RollCall | None = None
 
     def __init__(self, graphs: GraphSequence, rank: int | None = None) -> None:
         self._graphs, self.rank, self.backend = graphs, rank, "none"
@@ -122,6 +125,17 @@ class Links:
             tensor.copy_(tensor.mean(dim=0, dtype=torch.float64))
         headers, copies = map(self.messages, (self._graphs.union, self._graphs.tree))
         return headers * HEADER_BYTES + copies * sum(t[0].nbytes for t in tensors)
+
+    def send_note(self, topic: int, value: Any) -> None:
+        """Send the peers a short JSON value. No one waits for it."""
+
+    def take_notes(self, topic: int) -> list[tuple[int, Any]]:
+        """The peers and their notes since the last call."""
+        return []
+
+    def wait_until(self, done: Callable[[], bool], leaving: bool) -> bool:
+        """Wait for the roll call's news. If `leaving`, give up once a peer has gone."""
+        return done()
 
     def reject(self, peer: int, cause: str) -> None:
         """Treat a peer whose message was malformed as lost."""

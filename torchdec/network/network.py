@@ -70,14 +70,14 @@ class Network:
         return Replicated(model, self.size) if self._comm.simulated else model
 
     def close(self) -> None:
-        """Finish what is in flight and drop the connections. This also happens at exit."""
-        self._comm.links.close(patient=True)
+        """Answer the ranks that still train, and drop the connections. So does the exit."""
+        self._comm.close(patient=True)
 
     def __enter__(self) -> "Network":
         return self
 
     def __exit__(self, error: type[BaseException] | None, *_: Any) -> None:
-        self._comm.links.close(patient=error is None)
+        self._comm.close(patient=error is None)
 
     def __repr__(self) -> str:
         where = "simulated" if self._comm.simulated else f"rank {self.nodes[0]}"

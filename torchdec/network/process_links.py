@@ -12,7 +12,7 @@ from torchdec.network.links import Links, Pending, Swap
 from torchdec.topology import Graph, GraphSequence
 from torchdec.transport import (
     HEADER_BYTES,
-    UNEQUAL_STEPS,
+    OUT_OF_STEP,
     Entry,
     Header,
     Purpose,
@@ -35,6 +35,7 @@ class ProcessLinks(Links):
         self._transport, self._rank = transport, transport.rank
         self._tree = Tree(transport, graphs.tree.edges.tolist(), _JOB_TAG)
         self.waited, self.backend = transport.waited, transport.backend
+        self.roll_call = transport.roll_call
         self._last_kind: dict[int, Header] = {}
 
     def reachable(self) -> list[int]:
@@ -101,6 +102,16 @@ class ProcessLinks(Links):
         copies = len(self._on_a_tree(Tree.average, tensors).neighbours)
         return headers * HEADER_BYTES + copies * length
 
+    def send_note(self, topic: int, value: Any) -> None:
+        self._transport.send_note(topic, value)
+
+    def take_notes(self, topic: int) -> list[tuple[int, Any]]:
+        notes = self._transport.notes[topic]
+        return [notes.popleft() for _ in range(len(notes))]
+
+    def wait_until(self, done: Callable[[], bool], leaving: bool) -> bool:
+        return self._transport.wait_until(done, leaving)
+
     def reject(self, peer: int, cause: str) -> None:
         self._transport.reject(peer, cause)
 
@@ -113,16 +124,15 @@ class ProcessLinks(Links):
     def _mismatch(self, ours: Header, peer: int, theirs: Header) -> RuntimeError:
         if ours.describe() == theirs.describe():
             flaw = f"it has {theirs.length} bytes, where {ours.length} were due."
-            if ours.purpose == Purpose.AVERAGE:
-                flaw += " A buffer must have the same size on every rank."
             return self.abort(malformed(peer, self._rank, flaw))
         return self.abort(
             f"rank {peer} is {theirs.describe()}, while rank {self._rank} is {ours.describe()}. "
-            f"{UNEQUAL_STEPS}"
+            f"{OUT_OF_STEP}"
         )
 
     def _check_in_step(self, purpose: Purpose, length: int = 0) -> NDArray[np.int64]:
         """Swap headers with all neighbours, to find any that does something else. Counts them."""
+        self._transport.roll_call.begin_collective(purpose)
         self.swap_headers(Header(purpose, length=length), list(self.peers(self._graphs.union)))()
         return self.messages(self._graphs.union)
 

@@ -13,8 +13,10 @@ from torchdec.consensus import Consensus, Exact, Penalty, Plan, TreeAverage
 from torchdec.core import Method, Params, apply_prox
 from torchdec.exchange import Exchange, TreeExchange
 from torchdec.network import Communicator, NetworkLike
+from torchdec.prox import Prox
 from torchdec.training import tracking as tracker
 from torchdec.training.auto_traffic import Stopwatch
+from torchdec.training.clipping import clip_gradients
 from torchdec.training.mixing import Mixer, Pace
 from torchdec.training.outer import Outer
 from torchdec.training.outer_loop import GossipLoop, MeanLoop, OuterLoop
@@ -45,7 +47,11 @@ class LocalStepMethod(Method):
         fragments: int,
         tracking: bool,
         traffic: float | str | None,
+        max_grad_norm: float | None,
     ) -> None:
+        if max_grad_norm is not None:
+            max_grad_norm = _checks.positive("max_grad_norm", max_grad_norm)
+        self._max_grad_norm = max_grad_norm
         self._local_steps = _checks.whole("local_steps", local_steps)
         self._outer, self._fragments = outer, _checks.whole("fragments", fragments)
         self._tracking, self._traffic = bool(tracking), _check_traffic(traffic)
@@ -144,22 +150,38 @@ class LocalStepMethod(Method):
         elif self._traffic == "auto":
             self._loop, self._outer, self._stopwatch = None, None, Stopwatch(self._space)
 
+    def _holds_for_any_node(self, name: str) -> bool:
+        return name == "outer momentum" or bool(self._constants)
+
+    def _retire_frozen(self, _: object = None) -> None:
+        super()._retire_frozen()
+        if self._loop is not None:
+            self._loop.prepare()
+
     def _update_in_place(self) -> None:
         space, paces, together = self._space, self._paces(), self.network.size > 1
         if self._loop is not None:
             self._loop.prepare()
-        if self._tracking and together:
-            tracker.correct_gradients(space)
         scale = 1.0 if self._outer is None else self._outer.inner_scale
-        with _scaled_rates(self.param_groups, scale):
-            self._local_step()
+        if self._idle:
+            # A prox then only keeps to its constraint, and a penalty still matches the others'.
+            paces = [pace._replace(prox=_projection(pace.prox)) for pace in paces]
+            if self._tracking:
+                tracker.note_no_gradient(space)
+        else:
+            if self._tracking and together:
+                tracker.correct_gradients(space)
+            if self._max_grad_norm is not None:
+                clip_gradients(space.layout, self._max_grad_norm)
+            with _scaled_rates(self.param_groups, scale):
+                self._local_step()
         if self._in_a_loop:
             self._step_outer_loop(paces, scale)
         else:
-            self._mixer.step(self.steps, paces)
+            self._mixer.step(space.clock, paces)
         undecided = self._traffic == "auto" and self._loop is None
         period = tracker.tracking_period(self._local_steps, self._compressed)
-        if self._tracking and together and not undecided and (self.steps + 1) % period == 0:
+        if self._tracking and together and not undecided and (space.clock + 1) % period == 0:
             tracker.update_correction(space, period)
         if undecided and together and self._stopwatch.tick():
             self._announce(self._stopwatch.choose(self._menu()))
@@ -167,7 +189,7 @@ class LocalStepMethod(Method):
     def _step_outer_loop(self, paces: Sequence[Pace], scale: float) -> None:
         layout, proxes = self._space.layout, [pace.prox for pace in paces]
         if self._loop is not None:
-            self._loop.step(self.steps)
+            self._loop.step(self._space.clock)
         if any(prox is not None for prox in proxes):
             strides = [scale * pace.stride for pace in paces]
             layout.write(apply_prox(layout.read(), layout, proxes, strides))
@@ -184,6 +206,10 @@ class LocalStepMethod(Method):
     def _shared_settings(self) -> dict[str, str]:
         loop = {"their outer loop": str(self._describe_loop()), "outer": str(self._outer)}
         return loop if self._constants else loop | self._mixer.settings(self._paces())
+
+
+def _projection(prox: Prox | None) -> Prox | None:
+    return None if prox is None else lambda x, step: prox(x, 0.0)
 
 
 def _check_traffic(traffic: Any) -> float | str | None:

@@ -95,8 +95,9 @@ class GossipLoop(OuterLoop):
 
     def prepare(self) -> None:
         layout, memory = self._space.layout, self._space.memory
-        if self._anchored and (known := memory.get("anchored", 0)) < layout.width:
-            self._space.vector("anchor")[:, known:] = layout.read(slice(known, layout.width))
+        if self._anchored:
+            if (known := memory.get("anchored", 0)) < layout.width:
+                self._space.vector("anchor")[:, known:] = layout.read(slice(known, layout.width))
             memory["anchored"] = layout.width
 
     def _begin(self) -> None:

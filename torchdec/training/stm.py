@@ -64,7 +64,8 @@ class DecentralizedSTM(LocalStepMethod):
         local_steps: With `lr`, exchange only in every `local_steps`-th step. On the complete graph
             this is FedAvg.
         model: The module, when `params` is not one, so that its buffers are shared and averaged.
-        traffic: With `lr`, as for `Decentralized`. So are `outer`, `fragments` and `tracking`.
+        traffic: With `lr`, as for `Decentralized`. So are `outer`, `fragments`, `tracking` and
+            `max_grad_norm`.
 
     Example:
         >>> import torch
@@ -104,6 +105,7 @@ class DecentralizedSTM(LocalStepMethod):
         outer: Outer | None = None,
         fragments: int = 1,
         tracking: bool = False,
+        max_grad_norm: float | None = None,
     ) -> None:
         if (lr is None) == (L is None):
             raise ValueError(
@@ -127,6 +129,8 @@ class DecentralizedSTM(LocalStepMethod):
                 "traffic, outer, fragments and tracking go with lr. With L, the method needs "
                 "agreement in every step, and Exact cancels the pull of a node's own data."
             )
+        if L is not None and max_grad_norm is not None:
+            raise ValueError("max_grad_norm goes with lr. With L, the method needs true gradients.")
         defaults = {"lr": lr, "momentum": momentum} if L is None else {}
         self._group_defaults = {**defaults, "weight_decay": weight_decay, "prox": prox}
         self._model, self._method_name = (
@@ -145,12 +149,13 @@ class DecentralizedSTM(LocalStepMethod):
             fragments=fragments,
             tracking=tracking,
             traffic=traffic,
+            max_grad_norm=max_grad_norm,
         )
         if known := self._constants:
             self.memory = Coefficients.first(max(known["L"]), min(known["mu"]))._asdict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on from this node's own `state_dict()`. It does not communicate."""
+        """Go on from a `state_dict()`, exactly if it is this rank's. It does not communicate."""
         given = self.memory
         super().load_state_dict(state_dict)
         saved = self.memory

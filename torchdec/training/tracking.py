@@ -32,6 +32,11 @@ def correct_gradients(space: Workspace) -> None:
     torch._foreach_add_(sums, grads)
 
 
+def note_no_gradient(space: Workspace) -> None:
+    """A waiting node counts as one whose gradient is zero, or it would stall the others."""
+    space.vector("gradient sum").add_(space.vector("correction"))
+
+
 def update_correction(space: Workspace, steps: int) -> None:
     """`h += (W − I)ḡ / 2`, for the mean `ḡ` of the corrected gradients of the last steps.
 

@@ -55,6 +55,8 @@ class Decentralized(LocalStepMethod):
         fragments: Above 1, with local steps: so many parts of the model take turns, and each
             travels during the next steps.
         tracking: Cancel the steady pull of this node's own data, by correcting its gradients.
+        max_grad_norm: Clip the gradient after that correction. With `tracking`, all nodes then
+            clip about the same gradient, as under DDP.
 
     Attributes:
         optimizer: The wrapped optimizer. The two have the same `param_groups` and `state`.
@@ -86,6 +88,7 @@ class Decentralized(LocalStepMethod):
         outer: Outer | None = None,
         fragments: int = 1,
         tracking: bool = False,
+        max_grad_norm: float | None = None,
     ) -> None:
         _check_wrappable(optimizer)
         self._prox = check_prox(prox)
@@ -103,6 +106,7 @@ class Decentralized(LocalStepMethod):
             fragments=fragments,
             tracking=tracking,
             traffic=traffic,
+            max_grad_norm=max_grad_norm,
         )
 
     def __repr__(self) -> str:
@@ -113,6 +117,9 @@ class Decentralized(LocalStepMethod):
         wrapped, self.optimizer = self.optimizer, SimpleNamespace()
         super()._make_groups([{"params": group["params"]} for group in params])
         self.optimizer = wrapped
+
+    def _mark_groups(self) -> None:
+        """They are the wrapped optimizer's."""
 
     def _local_step(self) -> None:
         copied = [slot for slot in self._space.layout.slots if slot.copied]
@@ -149,6 +156,13 @@ def _check_wrappable(optimizer: Any) -> None:
         raise ValueError(
             "Decentralized takes an optimizer, such as torch.optim.AdamW(model.parameters()), "
             f"but got {optimizer!r:.80}."
+        )
+    if any(
+        kind.__module__.startswith("torch.distributed.optim") for kind in type(optimizer).__mro__
+    ):
+        raise ValueError(
+            f"{type(optimizer).__name__} communicates by itself, and relies on DDP's ranks all "
+            "having the same gradient. Wrap a plain optimizer, such as torch.optim.AdamW."
         )
     try:
         inspect.signature(type(optimizer).step).bind(optimizer)

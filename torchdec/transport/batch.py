@@ -19,9 +19,9 @@ Finish: TypeAlias = Callable[[], set[int]]
 # Seconds to wait for others when this process is failing anyway.
 BRIEFLY = 1.0
 CLOSED = "the network has been closed."
-UNEQUAL_STEPS = (
-    "Every rank must call step() and averaged() equally often and in the same order; "
-    "with shards of unequal length, loop over a fixed number of steps."
+OUT_OF_STEP = (
+    "Every rank must make the same calls in the same order. One may take fewer steps than the "
+    "others only before averaged(), save() or its exit, and only on the network of that call."
 )
 
 

@@ -19,7 +19,9 @@ from torch import Tensor
 from torchdec.transport.batch import BRIEFLY, from_buffer, unprofiled
 
 _NOTICE_TAG, _UNUSED_TAG, _FIRST_DATA_TAG = range(3)
-_NOTICE_BYTES = 1024
+# A notice travels in frames, whose last byte says whether another follows.
+_FRAME_BYTES, _MOST_FRAMES, _MORE = 128, 1 << 13, b"+"
+_REASON_LENGTH = 2000
 _FOREVER = timedelta(days=3650)
 # Messages travel in segments of this many bytes.
 _SEGMENT = 1 << 19
@@ -78,7 +80,7 @@ class Connection:
         self._arrivals: deque[float] = deque()
         self._held: deque[_Send] = deque()
         self._sending: deque[Any] = deque()
-        self._lock = threading.Lock()
+        self._lock, self._telling = threading.Lock(), threading.Lock()
         # Batches, and the works of notices.
         self._queue: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._threads = [
@@ -107,14 +109,13 @@ class Connection:
     def tell(self, *notice: Any) -> None:
         """Send a notice, if the connection is still there. Any thread may."""
         with suppress(RuntimeError):
-            self._queue.put(self._send_notice(notice))
+            for work in self._send_notice(notice):
+                self._queue.put(work)
 
     def leave(self, reason: str | None) -> None:
         """Send the last notice. The peer answers with its own, and closes the connection."""
-        while reason and len(json.dumps(["leaving", reason])) > _NOTICE_BYTES:
-            reason = reason[: len(reason) * 3 // 4]
         self._leaving = True
-        self.tell("leaving", reason)
+        self.tell("leaving", reason and reason[:_REASON_LENGTH])
 
     def cut(self) -> None:
         """Close the connection, so that nothing more is written to any buffer."""
@@ -187,20 +188,26 @@ class Connection:
                 self._changed.set()
             # The peer would not see the connection close while a forked worker holds it open.
             if not self._leaving:
-                self._send_notice(["leaving", None]).wait(timedelta(seconds=BRIEFLY))
+                self._send_notice(["leaving", None])[0].wait(timedelta(seconds=BRIEFLY))
         self.cut()
 
-    def _send_notice(self, notice: Any) -> Any:
-        data = from_buffer(json.dumps(notice).encode().ljust(_NOTICE_BYTES))
-        with unprofiled():
-            return self._group.send([data], self._other, _NOTICE_TAG)
+    def _send_notice(self, notice: Any) -> list[Any]:
+        text, size = json.dumps(notice, separators=(",", ":")).encode(), _FRAME_BYTES - 1
+        text = _MORE.join(text[start : start + size] for start in range(0, len(text), size))
+        data = from_buffer(text + b" " * (-len(text) % _FRAME_BYTES))
+        with self._telling, unprofiled():
+            frames = data.split(_FRAME_BYTES)
+            return [self._group.send([frame], self._other, _NOTICE_TAG) for frame in frames]
 
     def _receive_notice(self) -> Any:
-        data = bytearray(b" " * _NOTICE_BYTES)
-        landing = torch.frombuffer(data, dtype=torch.uint8)
-        self._group.recv([landing], self._other, _NOTICE_TAG).wait(_FOREVER)
-        self.heard = time.monotonic()
-        return json.loads(data)
+        text, frame = b"", bytearray(b" " * _FRAME_BYTES)
+        landing = torch.frombuffer(frame, dtype=torch.uint8)
+        for _ in range(_MOST_FRAMES):
+            self._group.recv([landing], self._other, _NOTICE_TAG).wait(_FOREVER)
+            self.heard, text = time.monotonic(), text + frame[:-1]
+            if not frame.endswith(_MORE):
+                break
+        return json.loads(text)
 
     def _mark_closed(self) -> None:
         self.closed = min(self.closed, time.monotonic())

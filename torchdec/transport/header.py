@@ -13,6 +13,8 @@ class Purpose(IntEnum):
     HANDSHAKE = 1
     AVERAGE = 2
     SAVE = 3
+    FREEZE = 4
+    EXIT = 5
 
 
 class Header(NamedTuple):
@@ -38,5 +40,7 @@ class Header(NamedTuple):
             Purpose.HANDSHAKE: "making an optimizer, adding parameters or resuming a checkpoint",
             Purpose.AVERAGE: "in averaged()",
             Purpose.SAVE: "saving or restoring the job",
+            Purpose.FREEZE: "agreeing on frozen parameters",
+            Purpose.EXIT: "at its end",
         }
         return activities.get(self.purpose, f"sending the unknown header {self.pack().hex()}")

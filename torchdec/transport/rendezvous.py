@@ -6,6 +6,7 @@ import os
 import secrets
 import sys
 import time
+import weakref
 from datetime import timedelta
 from functools import partial
 from typing import Any
@@ -22,6 +23,8 @@ from torchdec.transport.transport import Transport
 
 # The fixed length in which a rank's description of its network travels.
 _RECORD_BYTES = 512
+# The default groups that we have made, and not the user.
+_our_groups: weakref.WeakSet[dist.ProcessGroup] = weakref.WeakSet()
 
 
 def rank_and_size(group: dist.ProcessGroup | None) -> tuple[int, int]:
@@ -38,6 +41,18 @@ def rank_and_size(group: dist.ProcessGroup | None) -> tuple[int, int]:
             "Set both, with 0 ≤ RANK < WORLD_SIZE, or neither to train alone."
         )
     return int(rank), int(size)
+
+
+def group_timeout(group: dist.ProcessGroup | None) -> float | None:
+    """The seconds that the user has given a process group, by default the default one."""
+    if group is None and dist.is_initialized():
+        group = dist.distributed_c10d._get_default_group()
+    if group is None or group in _our_groups:
+        return None
+    backend: Any = group._get_backend(group._device_types[0])
+    # With TORCH_DISTRIBUTED_DEBUG=DETAIL, the backend has a wrapper.
+    options = getattr(getattr(backend, "wrapped_pg", backend), "options", None)
+    return None if options is None else options._timeout.total_seconds()
 
 
 def choose_device(device: torch.device | str | None, backend: str | None) -> torch.device:
@@ -126,6 +141,7 @@ def _default_group(backend: str | None, device: torch.device, timeout: float) ->
                 "world_size": size,
             }
         dist.init_process_group("cpu:gloo,cuda:nccl" if nccl else "gloo", timeout=limit, **options)
+        _our_groups.add(dist.distributed_c10d._get_default_group())
         atexit.register(_end_default_group, device if nccl else None, timeout)
     return dist.distributed_c10d._get_default_group()
 

@@ -1,10 +1,11 @@
 """A rank's connections to its neighbours. It tells a lost peer from one that only waits."""
 
 import math
+import sys
 import threading
 import time
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import timedelta
 from functools import partial
@@ -13,9 +14,10 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torchdec.transport.batch import BRIEFLY, CLOSED, UNEQUAL_STEPS, Finish, Message, stage
+from torchdec.transport.batch import BRIEFLY, CLOSED, OUT_OF_STEP, Finish, Message, stage
 from torchdec.transport.gloo import Connection
 from torchdec.transport.membership import Membership
+from torchdec.transport.roll_call import RollCall
 
 # A node that uses the network shows a sign of life this often in each timeout.
 _BEATS = 8
@@ -30,7 +32,7 @@ _CPU = torch.device("cpu")
 
 
 class Transport:
-    """A gloo group of two ranks for each edge, and three notices that neighbours send each other.
+    """A gloo group of two ranks for each edge, and the notices that neighbours send each other.
 
     - `alive`, with the seconds since anything moved, here or at the nodes that the sender waits
       for. Only the training thread sends it, so a node that is stuck in its own code falls silent.
@@ -39,6 +41,8 @@ class Transport:
     - `lost`, with an edge that was given up. It is passed on, so that all know whom they can reach.
     - `leaving`, with the sender's error if it has one, which is passed on unless losses are
       tolerated. The receiver answers in kind, and so shows that it has read everything.
+    - `note`, with a JSON value for the neighbours alone.
+    - Those of the `RollCall`.
 
     A timeout closes every connection of a gloo group. With a group for each edge it closes that
     edge alone, and the user's own process group is never touched.
@@ -48,6 +52,7 @@ class Transport:
         aborted: Whether an error has been raised, which may have ended an exchange half-way.
         waited: The seconds spent waiting for each peer.
         membership: If a lost peer is no error, the record of the losses.
+        notes: For each topic, the last notes that have come, each after its sender.
         matches_lengths: Whether a payload can only ever meet a receive of its own length.
     """
 
@@ -60,6 +65,8 @@ class Transport:
         self.failure: str | None = None
         self.aborted = False
         self.waited: dict[int, float] = defaultdict(float)
+        self.notes: dict[int, deque[tuple[int, Any]]] = defaultdict(partial(deque, maxlen=256))
+        self.roll_call = RollCall(rank, self._tell_all)
         self._changed = threading.Event()
         self._connections: dict[int, Connection] = {}
         self._reasons: dict[int, str] = {}
@@ -93,6 +100,24 @@ class Transport:
         """As `post`, for what the host itself reads. It always goes over gloo."""
         self.check_open()
         return stage(partial(self._start, tag=tag), receives, sends, _CPU)
+
+    def send_note(self, topic: int, value: Any) -> None:
+        self._tell_all("note", topic, value)
+
+    def wait_until(self, done: Callable[[], bool], leaving: bool) -> bool:
+        """Wait for notices. A lost peer only ends the wait of a rank that is `leaving` anyway."""
+
+        def over() -> bool:
+            return done() or (leaving and len(self._open_connections()) < len(self._connections))
+
+        forever = dict.fromkeys(self.live(self._connections), sys.maxsize)
+        for peer, cause in self._await(forever, self.timeout, over):
+            if leaving:
+                break
+            self._lose(peer, cause)
+        if self.membership is not None:
+            self.membership.report()
+        return done()
 
     def live(self, peers: Iterable[int]) -> list[int]:
         """Those of some neighbours that have not been given up."""
@@ -162,7 +187,7 @@ class Transport:
         self.check_open()
         for peer, cause in self._await(batches, self.timeout):
             self._connections[peer].cut()
-            self._lose(peer, cause if self.membership else f"{cause} {UNEQUAL_STEPS}")
+            self._lose(peer, cause if self.membership else f"{cause} {OUT_OF_STEP}")
             lost.add(peer)
         if self.membership is not None:
             self.membership.report()
@@ -175,14 +200,21 @@ class Transport:
         self.membership.give_up(peer, cause)
         self._spread_loss(self.rank, peer)
 
-    def _await(self, batches: dict[int, int], patience: float) -> Iterator[tuple[int, str]]:
-        """Wait for each peer's batch of that number. Yield the peers that are lost, and why."""
+    def _await(
+        self, batches: dict[int, int], patience: float, done: Callable[[], bool] = bool
+    ) -> Iterator[tuple[int, str]]:
+        """Wait for each peer's batch of that number, or until `done()`.
+
+        Yields the peers that are lost, and why.
+        """
         start = moved = time.monotonic()
         while True:
             self._changed.clear()
             now = time.monotonic()
             troubles = {peer: self._trouble(peer, start, now, patience) for peer in batches}
             self.check_open()
+            if done():
+                return
             for peer, cause in troubles.items():
                 arrived = self._connections[peer].finished >= batches[peer]
                 if arrived or cause:
@@ -198,7 +230,7 @@ class Transport:
             if now - moved > 2 * patience:
                 raise self.abort(
                     f"rank {self.rank} has waited for rank {min(batches)} for {now - start:.0f} s. "
-                    f"That rank is alive, but the ranks wait for each other. {UNEQUAL_STEPS}"
+                    f"That rank is alive, but the ranks wait for each other. {OUT_OF_STEP}"
                 )
             self._changed.wait(min(_TICK, self.timeout / _BEATS))
 
@@ -237,6 +269,11 @@ class Transport:
                     for connection in self._open_connections():
                         connection.leave(reason)
                     self.failure = reason
+            case ["note", int(topic), value]:
+                self.notes[topic].append((peer, value))
+                return True
+            case _:
+                return self.roll_call.hear(notice)
         return False
 
     def _spread_loss(self, a: int, b: int) -> None:

@@ -1,0 +1,176 @@
+"""Agreeing on the steps that all ranks have saved."""
+
+import logging
+import os
+import signal
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torchdec import _checks
+from torchdec.checkpoints.files import File, files_in, read, write
+from torchdec.checkpoints.parts import Parts
+from torchdec.checkpoints.resize import Mean
+from torchdec.core import FROM_THE_MEAN, Method, workspace_of
+from torchdec.transport import Purpose
+
+_log = logging.getLogger("torchdec")
+
+
+class Checkpoints:
+    """The saved steps of a job. Every rank makes the same calls; the disk need not be shared.
+
+    A file appears whole or not at all, and an old one is deleted only once every rank has newer
+    ones. So whenever the job is killed, there is a step that all ranks can go back to. The global
+    random generators of torch, numpy and Python are saved too, and that of the network's GPU.
+
+    Args:
+        folder: Where this rank keeps its files.
+        optimizer: The decentralized optimizer. Files are named by its steps, with those in which
+            this rank only answered the others.
+        keep: How many steps to keep. At least two, so that a damaged file is not the end.
+        **parts: The model, and whatever else has `state_dict` and `load_state_dict`, such as a
+            scheduler, a `GradScaler` or a `StatefulDataLoader`; also a `torch.Generator`. The
+            optimizer's parameters are saved in any case.
+
+    Example:
+        >>> import tempfile, torchdec
+        >>> model = torch.nn.Linear(2, 1)
+        >>> optimizer = torchdec.DecentralizedSTM(model, lr=0.1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     checkpoints = Checkpoints(folder, optimizer, model=model)
+        ...     for step in range(checkpoints.restore(), 3):
+        ...         optimizer.step()
+        ...         checkpoints.save()
+        ...     checkpoints.restore()
+        3
+    """
+
+    def __init__(
+        self,
+        folder: str | os.PathLike[str],
+        optimizer: Method,
+        *,
+        keep: int = 2,
+        **parts: Any,
+    ) -> None:
+        if not isinstance(optimizer, Method):
+            raise ValueError(
+                f"Checkpoints takes a torchdec optimizer, but got a {type(optimizer).__name__}. "
+                "If you use Decentralized, pass the wrapper."
+            )
+        space, self._parts = workspace_of(optimizer), Parts(optimizer, parts)
+        self._folder, self._keep = Path(folder), _checks.whole("keep", keep, minimum=2)
+        self._optimizer, self._network, self._space = optimizer, optimizer.network, space
+        # The newest steps known to be on every rank, lost ones included. Ranks may differ by one
+        # in what they know, so two always leave one in common.
+        self._whole: list[int] = []
+        self._watching = False
+        space.member.offer(Purpose.SAVE, self._save)
+
+    def save(self) -> None:
+        """Write this rank's state, wait for the others to have done so, and delete old steps.
+
+        Until all ranks have arrived, this one answers the rounds of those that still train.
+        """
+        self._space.member.offer(Purpose.SAVE, self._save)
+        self._save(self._space.member.meet(Purpose.SAVE))
+
+    def save_if_preempted(self, signals: Sequence[int] = (signal.SIGTERM,)) -> None:
+        """Call this at the end of every step. If any rank was signalled, all save and exit.
+
+        They save at one step, and exit with the status 128 + the signal's number. The first call
+        replaces the handlers of `signals`. Until one comes, a call sends nothing.
+        """
+        roll_call = self._space.comm.meetings.roll_call
+        if not self._watching:
+            for number in signals:
+                signal.signal(number, lambda received, _: setattr(roll_call, "stop", received))
+            self._watching = True
+        stop = roll_call.spread_stop()
+        if stop and (stops := self._space.member.meet(Purpose.SAVE, stop, optional=True)):
+            self._save(stops)
+
+    def _save(self, stops: list[int | None]) -> None:
+        with self._space.comm.meetings.occupied():
+            self._write_and_rotate(self._space.clock)
+        if stop := max(number or 0 for number in stops):
+            _log.warning("saved step %d after signal %d, and exits.", self._space.clock, stop)
+            raise SystemExit(128 + stop)
+
+    def _write_and_rotate(self, step: int) -> None:
+        if later := [other for other in self._steps() if other > step]:
+            raise ValueError(
+                f"{self._folder} has step {later[-1]} of another run, and this one is at step "
+                f"{step}. Call restore() before training, or use another folder."
+            )
+        self._space.check_finite()
+        write(self._path(step), self._parts.state())
+        answers = self._gather(self._steps())
+        if len(answers) == self._network.size:
+            self._whole = _common(answers)[-2:]
+        for old in _common(answers)[: -self._keep]:
+            if old not in self._whole:
+                self._path(old).unlink()
+
+    def restore(self) -> int:
+        """Load the newest step that every rank has, and return this rank's `steps`; or 0, if new.
+
+        If a job of another size has saved a newer one, all ranks start from the mean of its files.
+        """
+        size, listed = self._network.size, self._gather(files_in(self._folder))
+        seen = {rank: [File(*file) for file in files] for rank, files in listed.items()}
+        answers = self._gather(self._steps())
+        others = {(f.step, f.size) for files in seen.values() for f in files if f.size != size}
+        candidates = [*others, *((step, size) for step in _common(answers))]
+        for step, nodes in sorted(candidates, key=lambda c: (c[0], c[1] == size), reverse=True):
+            if self._load_own(step) if nodes == size else self._load_mean(step, nodes, seen):
+                self._set_aside(after=step)
+                return self._optimizer.steps
+        # A crash in the first save leaves one step on some ranks. Anything else is a loss.
+        if candidates or len(set().union(*answers.values())) > 1:
+            has = "; ".join(f"rank {rank} has {steps}" for rank, steps in answers.items())
+            raise RuntimeError(
+                f"there is no step in {self._folder} that every rank can read: {has}. Give each "
+                "rank the disk that it saved on, or use another folder to start afresh."
+            )
+        self._set_aside(after=-1)
+        return 0
+
+    def _load_own(self, step: int) -> bool:
+        saved = read(self._path(step))
+        if not all(self._gather(saved is not None).values()) or saved is None:
+            return False
+        self._parts.load(saved)
+        self._whole = [step]
+        return True
+
+    def _load_mean(self, step: int, nodes: int, seen: dict[int, list[File]]) -> bool:
+        if self._space.comm.simulated:
+            raise ValueError(
+                f"{self._folder} has checkpoints of {nodes} nodes, but this simulation has "
+                f"{self._network.size}. {FROM_THE_MEAN}"
+            )
+        return Mean(self._folder, self._parts, self._space.comm).load(step, nodes, seen)
+
+    def _gather(self, value: Any) -> dict[int, Any]:
+        return self._space.comm.links.gather(value, Purpose.SAVE)
+
+    def _path(self, step: int) -> Path:
+        return self._folder / File(step, self._network.size, self._network.nodes[0]).name
+
+    def _steps(self) -> list[int]:
+        ours = self._network.size, self._network.nodes[0]
+        return [file.step for file in files_in(self._folder) if (file.size, file.rank) == ours]
+
+    def _set_aside(self, after: int) -> None:
+        """Keep steps that the job will take anew from being matched with the new ones."""
+        for step in self._steps():
+            if step > after:
+                path = self._path(step)
+                unused = path.replace(path.with_suffix(".unused"))
+                _log.warning("not every rank can read step %d. Its file is now %s.", step, unused)
+
+
+def _common(answers: dict[int, list[int]]) -> list[int]:
+    return sorted(set.intersection(*map(set, answers.values())))

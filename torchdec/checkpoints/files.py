@@ -1,0 +1,63 @@
+"""Checkpoint files, which appear whole or not at all."""
+
+import logging
+import os
+import pickle
+import re
+import zipfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+_log = logging.getLogger("torchdec")
+_NAME = re.compile(r"step(\d+)-rank(\d+)-of-(\d+)\.pt")
+
+
+class File(NamedTuple):
+    """`size` is the job's number of nodes."""
+
+    step: int
+    size: int
+    rank: int
+
+    @property
+    def name(self) -> str:
+        return f"step{self.step}-rank{self.rank}-of-{self.size}.pt"
+
+
+def files_in(folder: Path) -> list[File]:
+    matches = (_NAME.fullmatch(path.name) for path in folder.glob("*.pt"))
+    return sorted(File(int(m[1]), int(m[3]), int(m[2])) for m in matches if m)
+
+
+def write(path: Path, state: dict[str, Any]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # One name for all steps, so that crashes leave no pile behind.
+    partial = path.with_name(f"{path.stem.partition('-')[2]}.partial")
+    with partial.open("wb") as file:
+        torch.save(state, file)
+        file.flush()
+        os.fsync(file.fileno())
+    if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(partial):
+        raise ValueError(
+            f"a part's state holds {unsafe[0]}, which torch.load(weights_only=True) would refuse. "
+            "Keep to tensors and plain Python values, or see torch.serialization.add_safe_globals."
+        )
+    partial.replace(path)
+    if os.name == "posix":
+        folder = os.open(path.parent, os.O_RDONLY)
+        os.fsync(folder)
+        os.close(folder)
+
+
+def read(path: Path) -> dict[str, Any] | None:
+    """The file's content, unless it is damaged. torch itself does not look at the checksums."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if broken := archive.testzip():
+                raise zipfile.BadZipFile(f"{broken} has a wrong checksum")
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, pickle.UnpicklingError) as error:
+        _log.warning("%s cannot be read: %s", path, error)
+        return None

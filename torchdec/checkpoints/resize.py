@@ -1,0 +1,126 @@
+"""The mean of the files of a job that had another number of nodes."""
+
+import base64
+import io
+import logging
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdec.checkpoints.files import File, read
+from torchdec.checkpoints.parts import Parts
+from torchdec.network import Communicator
+from torchdec.transport import Purpose
+
+_log = logging.getLogger("torchdec")
+
+
+class Mean:
+    """Each old file is read by one rank that sees it. Sums travel along the edges.
+
+    What has no mean, such as a scheduler's state, is taken from the lowest old rank.
+    """
+
+    def __init__(self, folder: Path, parts: Parts, comm: Communicator) -> None:
+        self._folder, self._parts, self._comm = folder, parts, comm
+        self._sums: dict[str, Tensor] = {}
+        self._counts: Counter[str] = Counter()
+        # By old rank: its states, with tensors that have a mean left empty.
+        self._outlines: dict[int, str] = {}
+
+    def load(self, step: int, size: int, seen: dict[int, list[File]]) -> bool:
+        """Every rank calls it with the files that each sees. Returns whether any could be read."""
+        readers = defaultdict(list)
+        for rank, files in seen.items():
+            for file in files:
+                if (file.step, file.size) == (step, size):
+                    readers[file].append(rank)
+        if not (found := self._read_all(readers)):
+            return False
+        (outline,) = filter(None, self._gather(self._outlines.get(found[0])).values())
+        states = torch.load(io.BytesIO(base64.b64decode(outline)), weights_only=True)
+        counts = sum(map(Counter, self._gather(self._counts).values()), Counter[str]())
+        for path, holder, key in self._averaged(states):
+            like = holder[key]
+            total = (
+                self._sums.pop(path)
+                if path in self._sums
+                else torch.zeros_like(_wide(like), device="cpu")
+            )
+            self._comm.average(
+                [(torch.view_as_real(total) if total.is_complex() else total).view(1, -1)]
+            )
+            holder[key] = (total * len(seen) / counts[path]).to(like.dtype)
+        self._parts.load_some(states)
+        message = "resumed step %d on %d ranks, from the mean of %d files of a job of %d."
+        _log.warning(message, step, len(seen), len(found), size)
+        if missing := sorted(set(range(size)).difference(found)):
+            warnings.warn(
+                f"no rank can read the files of the old ranks {missing} at step {step} in "
+                f"{self._folder}, so the mean is without them. Copy them there to include them.",
+                stacklevel=3,
+            )
+        return True
+
+    def _gather(self, value: Any) -> dict[int, Any]:
+        return self._comm.links.gather(value, Purpose.SAVE)
+
+    def _read_all(self, readers: dict[File, list[int]]) -> list[int]:
+        """The old ranks whose files were read. If one copy is damaged, the next is tried."""
+        found: set[int] = set()
+        while readers := {
+            f: ranks for f, ranks in readers.items() if ranks and f.rank not in found
+        }:
+            error = None
+            for file, ranks in readers.items():
+                if ranks.pop(file.rank % len(ranks)) == self._comm.nodes[0]:
+                    try:
+                        self._add(file)
+                    except ValueError as refusal:
+                        error = str(refusal)
+            for theirs, error_there in self._gather([list(self._outlines), error]).values():
+                if error_there is not None:
+                    raise ValueError(error_there)
+                found.update(theirs)
+        return sorted(found)
+
+    def _add(self, file: File) -> None:
+        if (saved := read(self._folder / file.name)) is None:
+            return
+        states = self._parts.for_any_rank(saved)
+        for path, holder, key in self._averaged(states):
+            self._sums[path] = _wide(holder[key]) + self._sums.get(path, 0)
+            self._counts[path] += 1
+            holder[key] = torch.empty_like(holder[key], device="meta")
+        torch.save(states, outline := io.BytesIO())
+        self._outlines[file.rank] = base64.b64encode(outline.getvalue()).decode()
+
+    def _averaged(self, states: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
+        """Each tensor that has a mean: a name that is the same in all files, and where it is."""
+        for name, state in states.items():
+            for path, holder, key in _float_tensors(state, ()):
+                if self._parts.has_a_mean(name, path[0]):
+                    yield f"{name}{path}{list(holder[key].shape)}", holder, key
+
+
+def _float_tensors(tree: Any, path: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...], Any, Any]]:
+    if isinstance(tree, dict | list):
+        for key in list(tree) if isinstance(tree, dict) else range(len(tree)):
+            value = tree[key]
+            if not isinstance(value, Tensor):
+                yield from _float_tensors(value, (*path, key))
+            elif (
+                value.layout == torch.strided
+                and value.numel()
+                and (value.is_floating_point() or value.is_complex())
+            ):
+                yield (*path, key), tree, key
+
+
+def _wide(tensor: Tensor) -> Tensor:
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float64)).contiguous()

@@ -1,0 +1,92 @@
+"""The mean of the nodes' answers, and of those buffers for which a mean makes sense."""
+
+import warnings
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdec.core.layout import real
+from torchdec.core.model_tensors import assign, has_rows
+from torchdec.exchange import find_nan
+from torchdec.network import Communicator
+
+
+def is_statistic(name: str) -> bool:
+    """Whether a buffer is a normalization layer's."""
+    return name.rpartition(".")[2] in ("running_mean", "running_var")
+
+
+def check_patterns(patterns: Any, model: nn.Module | None) -> list[str] | None:
+    if patterns is None:
+        return None
+    if isinstance(patterns, str) or not isinstance(patterns, Sequence):
+        raise ValueError(f'buffers must be a list of names, as ["ema.*"], but is {patterns!r}.')
+    names = [] if model is None else [name for name, _ in model.named_buffers()]
+    for pattern in patterns:
+        if pattern != "*" and not any(fnmatchcase(name, pattern) for name in names):
+            raise ValueError(
+                f"{pattern!r} matches none of the buffers of the optimizer's model: {names!s:.300}."
+            )
+    return list(patterns)
+
+
+class Averager:
+    def __init__(self, model: nn.Module | None, comm: Communicator) -> None:
+        self._model, self._comm, self._warned = model, comm, False
+
+    def __call__(self, answer: Tensor, patterns: list[str] | None) -> None:
+        """Replace the `[k, n]` answer and the chosen buffers by their means over all nodes."""
+        comm, buffers = self._comm, self._choose(["*"] if patterns is None else patterns)
+        if comm.size > 1:
+            _check_finite(answer, buffers, comm)
+            _check_shapes(buffers, comm)
+        buffers = {name: buffer for name, buffer in buffers.items() if buffer.numel()}
+        rows = [b.reshape(len(answer), -1).to(answer.device) for b in buffers.values()]
+        packed = [torch.cat(rows, dim=1)] if rows else []
+        comm.average([answer, *packed])
+        means = packed[0].split([row.shape[1] for row in rows], dim=1) if rows else ()
+        blended = []
+        for (name, buffer), row in zip(buffers.items(), means, strict=True):
+            mean = row.reshape(buffer.shape).to(buffer)
+            if patterns is None and not is_statistic(name) and not torch.allclose(mean, buffer):
+                blended.append(name)
+            assign(buffer, mean)
+        if blended and not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"averaged() has blended buffers that differ between the nodes: {blended!s:.300}. "
+                "That ruins a codebook or a mask. List those that may be averaged, as in "
+                "averaged(buffers=[]). Normalization statistics always are.",
+                stacklevel=1,
+            )
+
+    def _choose(self, patterns: list[str]) -> dict[str, Tensor]:
+        return {
+            name: real(buffer)
+            for name, buffer in ([] if self._model is None else self._model.named_buffers())
+            if has_rows(buffer, self._comm) and real(buffer).is_floating_point()
+            if is_statistic(name) or any(fnmatchcase(name, pattern) for pattern in patterns)
+        }
+
+
+def _check_finite(answer: Tensor, buffers: dict[str, Tensor], comm: Communicator) -> None:
+    """Keep one node's NaN out of the mean. An infinity in a buffer may be a mask's."""
+    if error := find_nan(answer, comm.nodes):
+        raise comm.links.abort(error)
+    for name, buffer in buffers.items():
+        if (found := buffer.isnan()).any():
+            node = comm.nodes[int(found.reshape(len(comm.nodes), -1).any(1).int().argmax())]
+            raise comm.links.abort(
+                f"rank {node} has NaN in its buffer {name}, as after an overflow in forward(). "
+                "Reset that buffer, or go back to a checkpoint."
+            )
+
+
+def _check_shapes(buffers: dict[str, Tensor], comm: Communicator) -> None:
+    try:
+        comm.agree({f"their buffer {n}": f"{b.dtype} {list(b.shape)}" for n, b in buffers.items()})
+    except ValueError as error:
+        raise RuntimeError(f"{error} Or leave it out of averaged(buffers=[...]).") from None

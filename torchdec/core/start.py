@@ -1,0 +1,72 @@
+"""Weights that the user loads before or after the handshake, and before the first step."""
+
+import hashlib
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from torchdec.core import model_tensors
+from torchdec.network import Communicator
+
+_SAMPLES = 64
+
+
+def digest(tensors: Iterable[Tensor]) -> str:
+    total = hashlib.sha256()
+    for tensor in tensors:
+        values = tensor.detach().cpu().resolve_conj().contiguous().view(-1)
+        total.update(values.view(torch.uint8).numpy().data)
+    return total.hexdigest()
+
+
+class Start:
+    """Gives all nodes node 0's tensors, and remembers what they had until the first step."""
+
+    def __init__(
+        self,
+        params: list[Tensor],
+        shared: list[Tensor],
+        model: nn.Module | None,
+        comm: Communicator,
+    ) -> None:
+        """`params` are the optimizer's. `shared` has the model's other tensors too."""
+        self._params, self._comm, self._own = params, comm, digest(params)
+        buffers = [] if model is None else list(model.buffers())
+        differs = comm.simulated or self._own != comm.agree({}, self._own)[0]
+        displaced = [*buffers, *params] if differs else buffers
+        self._displaced = [(t, t.detach().to("cpu", copy=True)) for t in displaced]
+        model_tensors.broadcast(shared, comm)
+        self._common = digest(params) if differs else self._own
+        unwatched = set(buffers)
+        self._samples = {t: _sample(t) for t in shared if t not in unwatched}
+
+    def give_back(self, saved: str | None) -> None:
+        """Undo the handshake, if it replaced the weights that a checkpoint has the digest of."""
+        if saved == self._own and digest(self._params) == self._common:
+            for tensor, values in self._displaced:
+                model_tensors.assign(tensor.detach(), values.to(tensor.device))
+
+    def check(self) -> None:
+        """Compare the ranks, and raise if rank 0 has loaded weights and another has not."""
+        now = {tensor: _sample(tensor) for tensor in self._samples}
+        # A forward pass may change a few entries, as an embedding with max_norm does.
+        changed = any(_mostly_differ(now[t], before) for t, before in self._samples.items())
+        loaded = self._comm.agree(
+            {"their checkpoint": "none"}, digest(now.values()) if changed else None
+        )
+        if loaded[0] is not None and set(loaded) == {loaded[0], None}:
+            raise ValueError(
+                f"rank 0 has got new weights since the optimizer was made, and rank "
+                f"{loaded.index(None)} has not, so mixing would blend the two. Load them before "
+                "making the optimizer, which gives every rank rank 0's; or load them on every rank."
+            )
+
+
+def _sample(tensor: Tensor) -> Tensor:
+    flat = tensor.detach().reshape(-1)
+    return flat[:: len(flat) // _SAMPLES + 1].to("cpu", copy=True)
+
+
+def _mostly_differ(now: Tensor, before: Tensor) -> bool:
+    return now.shape != before.shape or 2 * int((now != before.to(now)).sum()) > len(now)

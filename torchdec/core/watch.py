@@ -1,0 +1,112 @@
+"""Warnings of loops that run, but do not do what they would under DDP."""
+
+import gc
+import math
+import warnings
+from collections import deque
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, NoReturn
+
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from torchdec.network import Communicator
+from torchdec.transport import rank_and_size
+
+# Neighbours compare their rates every so many steps, and remember so many of their own.
+_PERIOD, _HISTORY = 12, 1024
+
+
+def wrapped_in_ddp(model: nn.Module | None) -> bool:
+    return model is not None and any(
+        isinstance(m, DistributedDataParallel) for m in model.modules()
+    )
+
+
+def ddp_holds(params: Iterable[Tensor]) -> bool:
+    """Whether a DDP of the whole job reduces any of these. Parameters do not know their wrapper."""
+    kinds, ours = [DistributedDataParallel, *DistributedDataParallel.__subclasses__()], set(params)
+    return any(
+        type(found) in kinds
+        and hasattr(found, "reducer")
+        and found.process_group.size() == rank_and_size(None)[1]
+        and not ours.isdisjoint(found.parameters())
+        for found in gc.get_referrers(*kinds)
+    )
+
+
+def warn_of_ddp() -> None:
+    warnings.warn(
+        "the model is wrapped in DistributedDataParallel, whose all-reduce still runs in "
+        "every backward(). Drop the wrapper: the optimizer does the communication.",
+        stacklevel=1,
+    )
+
+
+class NoRateError(KeyError, ValueError):
+    def __str__(self) -> str:
+        return (
+            "this optimizer sets its own steps, as from L and mu, so its groups have no lr for a "
+            "scheduler to change. Drop the scheduler, or use DecentralizedSTM(model, lr=...)."
+        )
+
+
+class GroupWithoutRate(dict[str, Any]):
+    """A parameter group that tells a scheduler why it has no `lr`."""
+
+    def __missing__(self, key: str) -> NoReturn:
+        raise NoRateError if key == "lr" else KeyError(key)
+
+
+class _Rates(NamedTuple):
+    """The first group's rate, and the sum of all groups'."""
+
+    steps: int
+    clock: int
+    first: float
+    total: float
+
+
+class RateWatch:
+    """Compares learning rates with the neighbours', by notes that no one waits for.
+
+    After uneven steps, schedules by the step agree at equal `steps`, and schedules by the epoch at
+    an equal `clock`. Only rates that agree in neither way get the warning.
+    """
+
+    def __init__(self, comm: Communicator, topic: int) -> None:
+        self._comm, self._topic, self._warned = comm, topic, False
+        self._own: deque[_Rates] = deque(maxlen=_HISTORY)
+        self._early: list[tuple[int, _Rates]] = []
+
+    def look(self, groups: Sequence[dict[str, Any]], steps: int, clock: int) -> None:
+        """Follow a step of this rank's own."""
+        if not (rates := [float(g["lr"]) for g in groups if g.get("lr") is not None]):
+            return
+        if self._own and self._own[-1].steps >= steps:  # A checkpoint was loaded.
+            self._own.clear()
+        self._own.append(_Rates(steps, clock, rates[0], sum(rates)))
+        if steps % _PERIOD == 0:
+            self._comm.links.send_note(self._topic, self._own[-1])
+        fresh = [(peer, _Rates(*note)) for peer, note in self._comm.links.take_notes(self._topic)]
+        notes, self._early = self._early[-_HISTORY:] + fresh, []
+        for peer, theirs in notes:
+            if theirs.steps > steps or theirs.clock > clock:
+                self._early.append((peer, theirs))
+            elif not self._warned:
+                self._compare(peer, theirs)
+
+    def _compare(self, peer: int, theirs: _Rates) -> None:
+        by_steps = next((own for own in reversed(self._own) if own.steps == theirs.steps), None)
+        by_clock = next((own for own in reversed(self._own) if own.clock == theirs.clock), None)
+        if by_steps is None or by_clock is None:
+            return
+        if not any(math.isclose(o.total, theirs.total, rel_tol=1e-6) for o in (by_steps, by_clock)):
+            self._warned = True
+            warnings.warn(
+                f"the ranks' learning rates differ at step {theirs.steps}: the first group's is "
+                f"{by_steps.first:g} on rank {self._comm.nodes[0]}, and {theirs.first:g} on rank "
+                f"{peer}. That weights their data unequally. Give all ranks one schedule, and "
+                "give ReduceLROnPlateau the same loss on all, such as the mean of theirs.",
+                stacklevel=1,
+            )
