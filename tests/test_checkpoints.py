@@ -78,8 +78,10 @@ def test_a_damaged_file_falls_back_and_a_missing_disk_is_an_error(tmp_path, unin
     files = sorted(tmp_path.rglob("*"))
     for failure in ranks.outcomes(3, job, tmp_path):
         assert "rank 0 has [11, 12]; rank 1 has []" in failure.message
-    with pytest.raises(ValueError, match=r"of 3 nodes, but this job has 1.*averaged"):
-        job(0, tmp_path)
+    network = torchdec.simulate("ring", 2)
+    simulated = DecentralizedSTM(network.replicate(small_net()), 0.1, network=network)
+    with pytest.raises(ValueError, match=r"of 3 nodes, but this simulation has 2.*averaged"):
+        Checkpoints(tmp_path / "0", simulated).restore()
     assert sorted(tmp_path.rglob("*")) == files
 
 

@@ -150,16 +150,14 @@ def misuses_checkpoints(rank):
     shared = [run.save()]
     torch.distributed.broadcast_object_list(shared)
     if rank > 0:
-        with pytest.raises(
-            ValueError, match=f"belongs to rank 0, but this is rank {rank}.*averaged"
-        ):
+        with pytest.warns(UserWarning, match="the resume is not exact"):
             run.load(shared[0])
     run.load(older if rank == 2 else run.save())
     run.train(1)
 
 
 @pytest.mark.processes
-def test_ranks_must_load_their_own_state_of_one_step():
+def test_ranks_must_load_states_of_one_step():
     for failure in ranks.outcomes(3, misuses_checkpoints):
         assert failure.kind is ValueError
         assert "rank 2 has step 2, but rank 0 has step 3" in failure.message
@@ -175,4 +173,4 @@ def resumes_alone(rank):
 @pytest.mark.processes
 def test_a_rank_that_resumes_alone_is_named_on_every_rank():
     for failure in ranks.outcomes(4, resumes_alone, timeout=60):
-        assert "rank 3 is making an optimizer, adding parameters or resuming" in failure.message
+        assert "their checkpoint: rank 3 has step 0, but rank 0 has none" in failure.message

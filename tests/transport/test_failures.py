@@ -75,32 +75,29 @@ def test_ranks_that_wait_for_each_other_do_not_hang():
 
 def ends_early(rank):
     model, optimizer = job("one-peer", timeout=600)
-    train_net(model, optimizer, 5 if rank == 2 else 20)
+    with optimizer.network:
+        train_net(model, optimizer, 5 if rank == 2 else 20)
+        assert rank != 2
 
 
 @pytest.mark.processes
-def test_a_rank_that_ends_early_is_named_at_once():
+def test_a_rank_that_fails_is_named_at_once():
     failures = ranks.outcomes(4, ends_early, timeout=60)
-    assert failures.pop(2) is None
+    assert failures.pop(2).kind is AssertionError
     for failure in failures:
         assert failure.message.startswith("rank 2 closed")
-        assert "shards of unequal length" in failure.message
 
 
-def stops_early(rank):
+def closes_early(rank):
     model, optimizer = job()
     train_net(model, optimizer, 5 if rank == 1 else 8)
-    with optimizer.averaged():
-        pass
+    optimizer.network.close()
+    return optimizer.steps, optimizer.network.stats.rounds
 
 
 @pytest.mark.processes
-def test_unequal_steps_are_explained():
-    for failure in ranks.outcomes(2, stops_early):
-        assert failure.kind is RuntimeError
-        assert "in averaged()" in failure.message
-        assert "in round 5" in failure.message
-        assert "shards of unequal length" in failure.message
+def test_a_rank_that_closes_early_answers_the_rest():
+    assert ranks.run(2, closes_early) == [(8, 8), (5, 8)]
 
 
 def slow_last_step(rank):
@@ -140,6 +137,7 @@ def grows_a_buffer(rank):
 @pytest.mark.processes
 def test_buffers_of_different_sizes_are_explained():
     for failure in ranks.outcomes(2, grows_a_buffer, timeout=60):
+        assert "their buffer cache" in failure.message
         assert "A buffer must have the same size" in failure.message
 
 

@@ -89,4 +89,7 @@ def _check_shapes(buffers: dict[str, Tensor], comm: Communicator) -> None:
     try:
         comm.agree({f"their buffer {n}": f"{b.dtype} {list(b.shape)}" for n, b in buffers.items()})
     except ValueError as error:
-        raise RuntimeError(f"{error} Or leave it out of averaged(buffers=[...]).") from None
+        raise RuntimeError(
+            f"{error} A buffer must have the same size everywhere, unless averaged(buffers=[...]) "
+            "leaves it out."
+        ) from None

@@ -76,16 +76,17 @@ class RateWatch:
 
     def __init__(self, comm: Communicator, topic: int) -> None:
         self._comm, self._topic, self._warned = comm, topic, False
-        self._own: deque[_Rates] = deque(maxlen=_HISTORY)
+        # Plain tuples, which the garbage collector does not track.
+        self._own: deque[tuple[int, int, float, float]] = deque(maxlen=_HISTORY)
         self._early: list[tuple[int, _Rates]] = []
 
     def look(self, groups: Sequence[dict[str, Any]], steps: int, clock: int) -> None:
         """Follow a step of this rank's own."""
         if not (rates := [float(g["lr"]) for g in groups if g.get("lr") is not None]):
             return
-        if self._own and self._own[-1].steps >= steps:  # A checkpoint was loaded.
+        if self._own and self._own[-1][0] >= steps:  # A checkpoint was loaded.
             self._own.clear()
-        self._own.append(_Rates(steps, clock, rates[0], sum(rates)))
+        self._own.append((steps, clock, rates[0], sum(rates)))
         if steps % _PERIOD == 0:
             self._comm.links.send_note(self._topic, self._own[-1])
         fresh = [(peer, _Rates(*note)) for peer, note in self._comm.links.take_notes(self._topic)]
@@ -97,8 +98,14 @@ class RateWatch:
                 self._compare(peer, theirs)
 
     def _compare(self, peer: int, theirs: _Rates) -> None:
-        by_steps = next((own for own in reversed(self._own) if own.steps == theirs.steps), None)
-        by_clock = next((own for own in reversed(self._own) if own.clock == theirs.clock), None)
+        by_steps = next(
+            (own for own in map(_Rates._make, reversed(self._own)) if own.steps == theirs.steps),
+            None,
+        )
+        by_clock = next(
+            (own for own in map(_Rates._make, reversed(self._own)) if own.clock == theirs.clock),
+            None,
+        )
         if by_steps is None or by_clock is None:
             return
         if not any(math.isclose(o.total, theirs.total, rel_tol=1e-6) for o in (by_steps, by_clock)):

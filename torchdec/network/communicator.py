@@ -84,9 +84,9 @@ class Communicator:
         self.sent += sent
         self.stats.bytes_sent += sum(sent.tolist())
 
-    def close(self, patient: bool) -> None:
+    def close(self, patient: bool, alone: bool = False) -> None:
         """If `patient`, first answer the rounds of the ranks that still train."""
         try:
-            self.meetings.leave(patient)
+            self.meetings.leave(patient, alone)
         finally:
             self.links.close(patient)

@@ -133,8 +133,8 @@ class Links:
         """The peers and their notes since the last call."""
         return []
 
-    def wait_until(self, done: Callable[[], bool], leaving: bool) -> bool:
-        """Wait for the roll call's news. If `leaving`, give up once a peer has gone."""
+    def wait_until(self, done: Callable[[], bool], limit: float | None) -> bool:
+        """Wait for the roll call's news. With a `limit` in seconds, also give up if a peer goes."""
         return done()
 
     def reject(self, peer: int, cause: str) -> None:

@@ -1,6 +1,8 @@
 """Waiting until all ranks have arrived, and meanwhile answering the rounds of those that train."""
 
 import logging
+import math
+import time
 import warnings
 import weakref
 from collections.abc import Callable, Iterator
@@ -15,6 +17,8 @@ _log = logging.getLogger("torchdec")
 _ORDER: list[int] = [Purpose.FREEZE, Purpose.SAVE, Purpose.AVERAGE, Purpose.EXIT]
 # A wait is suspect if it lasts for more steps than these, and than the rank had taken before it.
 _LONG_WAIT = 100
+# The others seem to have stopped after so many seconds, or the time of so many steps.
+_QUIET_SECONDS, _QUIET_STEPS = 5.0, 20
 # What a rank needs at its exit, by when the user's variables may be gone: the optimizers that have
 # stepped since the last one was made, and their checkpoints.
 _kept: dict["Member", list[object]] = {}
@@ -69,6 +73,9 @@ class Meetings:
         self._members: list[Member] = []
         self._familiar: set[int] = set()
         self._busy = self._interrupted = False
+        # When the first and the last step began.
+        self._began = self._last = 0.0
+        self._patience = math.inf
 
     def join(self) -> Member:
         if self._links.roll_call is not None:
@@ -83,6 +90,8 @@ class Meetings:
     @contextmanager
     def stepping(self, member: Member) -> Iterator[None]:
         self.keep(member)
+        self._last = time.monotonic()
+        self._began = self._began if self.roll_call.steps else self._last
         self.roll_call.begin_step(member.number)
         with self.occupied():
             self._interrupted = True
@@ -125,8 +134,14 @@ class Meetings:
                 self._serve(own, *min(callers.items()), details)
         return []
 
-    def leave(self, patient: bool) -> None:
-        """Before the network closes. Where peers may be lost, the others train on without us."""
+    def leave(self, patient: bool, alone: bool) -> None:
+        """Before the network closes. Where peers may be lost, the others train on without us.
+
+        A rank that may be closing `alone` stays only while the others keep stepping.
+        """
+        if alone:
+            pace = (self._last - self._began) / max(1, self.roll_call.steps - 1)
+            self._patience = max(_QUIET_SECONDS, _QUIET_STEPS * pace)
         needed = any(member.service(Purpose.ROUND) for member in self._members)
         if patient and needed and not (self._tolerant or self._interrupted):
             # The ranks that still use the network raise the error.
@@ -144,7 +159,7 @@ class Meetings:
             return roll_call.complete(links.reachable()) or roll_call.behind
 
         roll_call.arrive(own)
-        while links.wait_until(news, leaving):
+        while links.wait_until(news, self._patience if leaving else None):
             if not roll_call.behind:
                 return roll_call.conclude()
             furthest = roll_call.furthest

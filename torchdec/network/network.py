@@ -71,7 +71,7 @@ class Network:
 
     def close(self) -> None:
         """Answer the ranks that still train, and drop the connections. So does the exit."""
-        self._comm.close(patient=True)
+        self._comm.close(patient=True, alone=True)
 
     def __enter__(self) -> "Network":
         return self

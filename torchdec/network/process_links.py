@@ -109,8 +109,8 @@ class ProcessLinks(Links):
         notes = self._transport.notes[topic]
         return [notes.popleft() for _ in range(len(notes))]
 
-    def wait_until(self, done: Callable[[], bool], leaving: bool) -> bool:
-        return self._transport.wait_until(done, leaving)
+    def wait_until(self, done: Callable[[], bool], limit: float | None) -> bool:
+        return self._transport.wait_until(done, limit)
 
     def reject(self, peer: int, cause: str) -> None:
         self._transport.reject(peer, cause)

@@ -104,15 +104,17 @@ class Transport:
     def send_note(self, topic: int, value: Any) -> None:
         self._tell_all("note", topic, value)
 
-    def wait_until(self, done: Callable[[], bool], leaving: bool) -> bool:
-        """Wait for notices. A lost peer only ends the wait of a rank that is `leaving` anyway."""
+    def wait_until(self, done: Callable[[], bool], limit: float | None) -> bool:
+        """Wait for notices. With a `limit` in seconds, that or a lost peer just ends the wait."""
+        start = time.monotonic()
 
         def over() -> bool:
-            return done() or (leaving and len(self._open_connections()) < len(self._connections))
+            gone = len(self._open_connections()) < len(self._connections)
+            return done() or (limit is not None and (gone or time.monotonic() > start + limit))
 
         forever = dict.fromkeys(self.live(self._connections), sys.maxsize)
         for peer, cause in self._await(forever, self.timeout, over):
-            if leaving:
+            if limit is not None:
                 break
             self._lose(peer, cause)
         if self.membership is not None:
