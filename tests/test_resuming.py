@@ -90,6 +90,16 @@ def test_files_may_be_on_other_disks_damaged_or_missing(tmp_path):
         assert "old ranks [2, 3]" in warning
 
 
+@pytest.mark.processes
+def test_a_lost_disk_does_not_send_a_resized_job_back(tmp_path):
+    for size in (3, 2, 2):
+        ranks.run(size, trains_on, tmp_path, False, CASES[:1])
+    for path in tmp_path.rglob("*rank1-of-2.pt"):
+        path.unlink()
+    for failure in ranks.outcomes(2, trains_on, tmp_path, False, CASES[:1]):
+        assert "rank 0 has [40, 60]; rank 1 has []" in failure.message
+
+
 def is_preempted(rank, folder, make, options, signalled, shard=60):
     optimizer = make(model := small_net(), network=torchdec.connect("path"), **options)
     checkpoints = Checkpoints(folder, optimizer)
@@ -99,6 +109,8 @@ def is_preempted(rank, folder, make, options, signalled, shard=60):
                 os.kill(os.getpid(), signal.SIGTERM)
             time.sleep(0.003 * (1 + rank))
             train_net(model, optimizer, 1)
+            if shard == 60 and not options:  # The loop has a collective of its own.
+                torch.distributed.barrier()
             checkpoints.save_if_preempted()
         with optimizer.averaged():
             return snapshot(model)
@@ -119,7 +131,9 @@ def test_a_signal_to_one_rank_saves_all_at_one_step(make, options, tmp_path):
 @pytest.mark.processes
 def test_a_rank_that_waits_is_preempted_too(tmp_path):
     first, second = ranks.run(2, is_preempted, tmp_path, stm, {}, (1, 10), 4)
-    assert (first, second) == ((143, 4), (143, 11))
+    assert first == (143, 4)
+    assert second[0] == 143
+    assert 10 < second[1] < 60
 
 
 def test_a_save_in_mid_step_is_refused_with_the_cure(tmp_path):

@@ -55,6 +55,7 @@ def weights_that_only_rank_0_loads_are_refused(rank, make):
         optimizer = make(model := small_net())
         if rank == 0:
             model.load_state_dict(small_net(7).state_dict())
+        nn.init.zeros_(model[3].weight)
         with pytest.raises(ValueError, match="rank 0 has got new weights"):
             optimizer.step() if call == "step" else optimizer.averaged().__enter__()
         model.load_state_dict(small_net(7).state_dict())
@@ -145,7 +146,7 @@ def a_parameter_that_all_have_frozen_is_not_sent(rank, make):
         model[0].requires_grad_(False)
         train_net(model, optimizer, 5)
         saved = snapshot(model), optimizer.state_dict()
-        train_net(model, optimizer, 11)
+        train_net(model, optimizer, 19)
         assert bytes_of(model, optimizer, 16) < 0.7 * whole
         assert torch.equal(*everywhere(model[0].weight))
 
@@ -153,7 +154,7 @@ def a_parameter_that_all_have_frozen_is_not_sent(rank, make):
         other[0].requires_grad_(False)
         other.load_state_dict(saved[0])
         resumed.load_state_dict(saved[1])
-        train_net(other, resumed, 27)
+        train_net(other, resumed, 35)
         assert_same(snapshot(other), snapshot(model))
 
         loss = net_loss(model, optimizer.network, 0)
@@ -161,6 +162,15 @@ def a_parameter_that_all_have_frozen_is_not_sent(rank, make):
         train_net(model, optimizer, 8)
         assert bytes_of(model, optimizer, 16) == whole
         assert net_loss(model, optimizer.network, 0) < 2 * loss
+
+
+def ranks_may_freeze_and_thaw_a_step_apart_beside_a_collective(rank, make):
+    optimizer, sent = make(model := small_net()), []
+    for step in range(40):
+        model[0].requires_grad_(not rank <= step < 30 + rank)
+        sent.append(bytes_of(model, optimizer, 1))
+        torch.distributed.barrier()
+    assert sent[20] == sent[30] < sent[31] == sent[5]
 
 
 def a_model_that_becomes_float64_is_refused(rank, make):
@@ -204,6 +214,7 @@ BOTH_FORMS = [
     a_buffer_that_grew_is_named,
     a_parameter_may_be_thawed_only_around_backward,
     a_parameter_that_all_have_frozen_is_not_sent,
+    ranks_may_freeze_and_thaw_a_step_apart_beside_a_collective,
     a_model_that_becomes_float64_is_refused,
     ddp_is_found_from_the_parameters,
     rank_0s_state_may_be_loaded_on_all,

@@ -5,6 +5,7 @@ import signal
 import sys
 import textwrap
 import time
+import warnings
 
 import pytest
 import ranks
@@ -142,6 +143,32 @@ def test_checkpoints_are_matched_by_round(tmp_path):
     assert ranks.run(3, with_each, scenario, [stm, adamw], tmp_path) == [0, 1, 2]
 
 
+def last_calls_get_the_last_model(rank, make, folder):
+    optimizer = make(model := small_net())
+    latest, final = (Checkpoints(folder / make.__name__ / name, optimizer) for name in "ab")
+    for _ in range([9, 23, 11][rank]):
+        train_net(model, optimizer, 1)
+        if optimizer.steps % 10 == 0:
+            with optimizer.averaged():
+                pass
+            latest.save()
+    if make is stm:
+        final.save()
+    with optimizer.averaged():
+        assert optimizer.network.stats.rounds == 23
+    saved = [sorted(path.name[:6] for path in c._folder.glob("*.pt")) for c in (latest, final)]
+    assert saved == [["step10"] * 3 + ["step20"] * 3, ["step23"] * 3 * (make is stm)]
+
+
+@pytest.mark.processes
+def test_a_short_ranks_last_calls_are_not_taken_for_the_others_routine_ones(tmp_path):
+    assert ranks.run(3, with_each, last_calls_get_the_last_model, [stm, adamw], tmp_path) == [
+        0,
+        1,
+        2,
+    ]
+
+
 def ends_early(rank, folder, options):
     optimizer = stm(model := small_net(), **options)
     checkpoints = Checkpoints(folder, optimizer)
@@ -205,10 +232,15 @@ def misuses(rank, fault, folder):
 
 
 @pytest.mark.processes
+def test_a_call_that_the_others_never_make_is_an_error(tmp_path):
+    failure, *_ = ranks.outcomes(3, misuses, "saves alone", tmp_path, timeout=25)
+    assert "rank 0 is saving or restoring the job, while rank 1 is at its end" in failure.message
+
+
+@pytest.mark.processes
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
-        ("saves alone", "rank 0 is saving or restoring the job, while rank 1 is in averaged()"),
         ("adds a group", "rank 0 is making an optimizer, adding parameters"),
         ("planned", "needs every node in every step"),
         ("gives up", "rank 0 closed"),
@@ -224,19 +256,13 @@ def waits_long(rank):
     for _ in range(110 * rank):
         time.sleep(0.04)
         optimizer.step()
-    if rank == 0:
-        with (
-            pytest.warns(UserWarning, match="Every rank must make that call"),
-            optimizer.averaged(),
-        ):
-            return
-    with optimizer.averaged():
-        return
+    with warnings.catch_warnings(record=True) as caught, optimizer.averaged():
+        return ["makes a call alone" in str(warning.message) for warning in caught]
 
 
 @pytest.mark.processes
 def test_a_wait_may_outlast_the_timeout_and_a_very_long_one_warns():
-    assert ranks.run(2, waits_long) == [None, None]
+    assert ranks.run(2, waits_long) == [[True], []]
 
 
 def loses_the_longest_shard(rank):

@@ -65,31 +65,31 @@ class Checkpoints:
         # The newest steps known to be on every rank, lost ones included. Ranks may differ by one
         # in what they know, so two always leave one in common.
         self._whole: list[int] = []
-        self._watching = False
-        space.member.offer(Purpose.SAVE, self._save)
+        self._watching, self._site = False, next(space.member.sites)
+        space.member.offer(Purpose.SAVE, self._save, self._site)
 
     def save(self) -> None:
         """Write this rank's state, wait for the others to have done so, and delete old steps.
 
         Until all ranks have arrived, this one answers the rounds of those that still train.
         """
-        self._space.member.offer(Purpose.SAVE, self._save)
-        self._save(self._space.member.meet(Purpose.SAVE))
+        self._save(self._space.member.meet(Purpose.SAVE, self._site, None))
 
     def save_if_preempted(self, signals: Sequence[int] = (signal.SIGTERM,)) -> None:
         """Call this at the end of every step. If any rank was signalled, all save and exit.
 
-        They save at one step, and exit with the status 128 + the signal's number. The first call
-        replaces the handlers of `signals`. Until one comes, a call sends nothing.
+        They save a step or two later, and exit with the status 128 + the signal's number. The first
+        call replaces the handlers of `signals`. Until one comes, a call sends nothing.
         """
-        roll_call = self._space.comm.meetings.roll_call
+        meetings = self._space.comm.meetings
         if not self._watching:
             for number in signals:
-                signal.signal(number, lambda received, _: setattr(roll_call, "stop", received))
+                signal.signal(
+                    number, lambda received, _: setattr(meetings.roll_call, "stop", received)
+                )
             self._watching = True
-        stop = roll_call.spread_stop()
-        if stop and (stops := self._space.member.meet(Purpose.SAVE, stop, optional=True)):
-            self._save(stops)
+        if meetings.stop:
+            self._save(self._space.member.meet(Purpose.SAVE, self._site, meetings.stop))
 
     def _save(self, stops: list[int | None]) -> None:
         with self._space.comm.meetings.occupied():
@@ -124,6 +124,8 @@ class Checkpoints:
         others = {(f.step, f.size) for files in seen.values() for f in files if f.size != size}
         candidates = [*others, *((step, size) for step in _common(answers))]
         for step, nodes in sorted(candidates, key=lambda c: (c[0], c[1] == size), reverse=True):
+            if nodes != size and sum(own > step for own in set().union(*answers.values())) > 1:
+                break  # This job has got further since, so its files have been lost.
             if self._load_own(step) if nodes == size else self._load_mean(step, nodes, seen):
                 self._set_aside(after=step)
                 return self._optimizer.steps

@@ -1,47 +1,76 @@
-"""Taking parameters out of the exchange once all ranks have frozen them."""
+"""Taking parameters out of the exchange once all ranks have frozen them, and back in."""
+
+import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdec.core.workspace import Workspace, is_trained
+from torchdec.core.workspace import Entry, Workspace, is_trained
 from torchdec.transport import Purpose
 
 # A parameter must have been frozen for so many steps, and the ranks vote this often. So one that
 # is frozen in turns, as in a GAN, stays.
 _STEPS = 8
+FREEZE, THAW = "freeze", "thaw"
 
 
-def count_frozen(space: Workspace, counts: dict[int, int]) -> dict[int, int]:
-    """After a step: for how many in a row each parameter has been frozen, by its index."""
-    return {
-        s.index: counts.get(s.index, 0) + 1 for s in space.layout.slots if not is_trained(s.param)
-    }
+class Frozen:
+    """Parameters are known by their index among the optimizer's."""
 
+    def __init__(self, space: Workspace) -> None:
+        self._space, self._refusals = space, 0
+        # For how many of this rank's steps in a row each has been frozen.
+        self._counts: dict[int, int] = {}
+        self._retired: set[int] = set()
 
-def _long_frozen(counts: dict[int, int]) -> list[int]:
-    return [index for index, steps in counts.items() if steps >= _STEPS]
+    def count(self) -> None:
+        frozen = (slot.index for slot in self._space.layout.slots if not is_trained(slot.param))
+        self._counts = {index: self._counts.get(index, 0) + 1 for index in frozen}
 
+    def wishes(self, thawed: list[Entry]) -> list[str]:
+        space = self._space
+        due = space.comm.size > 1 and space.clock % _STEPS == 0
+        freeze = due and 0 < len(self._long_frozen()) < len(space.layout.slots)
+        return [FREEZE] * freeze + [THAW] * any(index in self._retired for _, index, _ in thawed)
 
-def all_want_a_vote(space: Workspace, counts: dict[int, int]) -> bool:
-    """A rank that has frozen nothing just trains on, which ends the others' wait."""
-    due = space.comm.size > 1 and space.clock % _STEPS == 0 and _long_frozen(counts)
-    worthwhile = due and len(counts) < len(space.layout.slots)
-    return bool(worthwhile and space.member.meet(Purpose.FREEZE, optional=True))
+    def admissible(self, thawed: list[Entry], granted: bool) -> list[Entry]:
+        """A parameter that was taken out waits until all ranks have thawed it."""
+        if granted:
+            self._retired -= {index for _, index, _ in thawed}
+        ready = [entry for entry in thawed if entry[1] not in self._retired]
+        self._refusals = self._refusals + 1 if len(ready) < len(thawed) else 0
+        if self._refusals == 2 * _STEPS:
+            warnings.warn(
+                "this rank has thawed a parameter that others keep frozen, so it is not trained "
+                "together. Thaw it on all ranks.",
+                stacklevel=1,
+            )
+        return ready
 
+    def retire(self, answer: Tensor) -> None:
+        """Set what all ranks have frozen to the mean of their answers, and stop sending it."""
+        space = self._space
+        votes = space.comm.links.gather(self._long_frozen(), Purpose.FREEZE)
+        agreed = set.intersection(*map(set, votes.values()))
+        slots = [slot for slot in space.layout.slots if slot.index in agreed]
+        widths = [slot.columns.stop - slot.columns.start for slot in slots]
+        if not slots or space.layout.width - sum(widths) < len(space.exchange.fragments):
+            return
+        mean = torch.cat([answer[:, slot.columns] for slot in slots], dim=1)
+        space.exchange.check_finite(mean)
+        space.comm.average([mean])
+        for slot, values in zip(slots, mean.split(widths, dim=1), strict=True):
+            slot.data.copy_(values.reshape(slot.data.shape))
+        space.shrink(agreed)
+        self._retired |= agreed
 
-@torch.no_grad()
-def retire(space: Workspace, counts: dict[int, int], answer: Tensor) -> None:
-    """Set what all ranks have frozen to the mean of their answers, and stop sending it."""
-    votes = space.comm.links.gather(_long_frozen(counts), Purpose.FREEZE)
-    agreed = set.intersection(*map(set, votes.values()))
-    slots = [slot for slot in space.layout.slots if slot.index in agreed]
-    widths = [slot.columns.stop - slot.columns.start for slot in slots]
-    if not slots or space.layout.width - sum(widths) < len(space.exchange.fragments):
-        return
-    space.raise_if_failed()
-    mean = torch.cat([answer[:, slot.columns] for slot in slots], dim=1)
-    space.exchange.check_finite(mean)
-    space.comm.average([mean])
-    for slot, values in zip(slots, mean.split(widths, dim=1), strict=True):
-        slot.data.copy_(values.reshape(slot.data.shape))
-    space.shrink(agreed)
+    def state_dict(self) -> dict[str, Any]:
+        return {"counts": dict(self._counts), "retired": sorted(self._retired)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._counts, self._retired = dict(state["counts"]), set(state["retired"])
+
+    def _long_frozen(self) -> list[int]:
+        slots = (s for s in self._space.layout.slots if self._counts.get(s.index, 0) >= _STEPS)
+        return [slot.index for slot in slots if not is_trained(slot.param)]

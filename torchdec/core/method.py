@@ -1,6 +1,7 @@
 """The base of all decentralized optimizers."""
 
 import copy
+import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NoReturn, TypeAlias, overload
@@ -10,10 +11,11 @@ from torch import Tensor, nn
 
 from torchdec.compression import Compressor
 from torchdec.consensus import Plan, checked_result, describe_hook
-from torchdec.core import frozen, model_tensors, sync, watch
+from torchdec.core import model_tensors, sync, watch
 from torchdec.core.aliasing import refuse_shared_memory
 from torchdec.core.buffers import Averager, check_patterns
 from torchdec.core.first_step import FirstStep
+from torchdec.core.frozen import FREEZE, THAW, Frozen
 from torchdec.core.grad_scaler import unscaled, without_gradients
 from torchdec.core.start import Start, digest
 from torchdec.core.state_dict import FORMAT, check_fit, own_part, warn_of_inexact_resume
@@ -85,7 +87,6 @@ class Method(torch.optim.Optimizer):
             watch.warn_of_ddp()
         self.steps, self._compressor, self._channel_names = 0, compressor, list(channels)
         self._joined = self._idle = False
-        self._frozen_for: dict[int, int] = {}
         self._shown: Tensor | None = None
         self._make_groups(params)
         self._join(network)
@@ -152,6 +153,9 @@ class Method(torch.optim.Optimizer):
     def _prepare_for(self, saved: dict[str, Any]) -> None:
         """Get ready to load a workspace's state."""
 
+    def _after_retiring(self) -> None:
+        """Follow a layout that has lost columns."""
+
     def _holds_for_any_node(self, name: str) -> bool:
         """Whether an entry of `memory` may be taken from another node, or from the nodes' mean."""
         return False
@@ -168,12 +172,10 @@ class Method(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return the closure's loss if there is one."""
         self._check_ready()
-        loss, space = self._take_step(closure), self._space
-        self._rates.look(self.param_groups, self.steps, space.clock)
+        loss = self._take_step(closure)
+        self._rates.look(self.param_groups, self.steps, self._space.clock)
         if not self._PLANNED:
-            self._frozen_for = frozen.count_frozen(space, self._frozen_for)
-            if frozen.all_want_a_vote(space, self._frozen_for):
-                self._retire_frozen()
+            self._frozen.count()
         return loss
 
     def solution(self) -> AbstractContextManager[None]:
@@ -183,8 +185,7 @@ class Method(torch.optim.Optimizer):
         """
         return self._showing(None)
 
-    @contextmanager
-    def averaged(self, buffers: Sequence[str] | None = None) -> Iterator[None]:
+    def averaged(self, buffers: Sequence[str] | None = None) -> AbstractContextManager[None]:
         """A context in which the parameters hold the mean of all nodes' answers.
 
         Every node enters it. Until all have, this one answers the rounds of those that still train.
@@ -195,10 +196,8 @@ class Method(torch.optim.Optimizer):
                 with `*` as a wildcard. The others stay this node's own. Normalization statistics
                 are always averaged. By default all are, with a warning if that changes any other.
         """
-        patterns = check_patterns(buffers, self._model)
-        self._space.member.meet(Purpose.AVERAGE, patterns)
-        with self._showing(lambda answer: self._average(answer, patterns)):
-            yield
+        caller = traceback.extract_stack(limit=2)[0]
+        return self._averaging(check_patterns(buffers, self._model), caller.lineno or 0)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. Every node calls it at the same step, and gets node 0's values."""
@@ -227,7 +226,7 @@ class Method(torch.optim.Optimizer):
             "steps": self.steps,
             "nodes": list(self.network.nodes),
             "weights": digest(self._parameters()),
-            "frozen": dict(self._frozen_for),
+            "frozen": self._frozen.state_dict(),
             "adopted": self._first_step.adopted,
         }
         return copy.deepcopy(state) | {"torchdec": own}
@@ -254,7 +253,9 @@ class Method(torch.optim.Optimizer):
             for key, value in values.items():
                 if isinstance(value, Tensor) and value.dtype != loaded[key].dtype:
                     loaded[key] = value.to(loaded[key].device, copy=True)
-        self.steps, self._frozen_for = saved["steps"], dict(saved["frozen"])
+        self.steps = saved["steps"]
+        self._frozen.load_state_dict(saved["frozen"])
+        self._rates.forget()
         if not (own or saved["adopted"]):
             warn_of_inexact_resume()
 
@@ -274,18 +275,17 @@ class Method(torch.optim.Optimizer):
         parts = self._handshake(shared := self._public(shared), self._constants)
         self._constants = {name: [v for part in parts for v in part[name]] for name in parts[0]}
         model_tensors.check_node_axes(model, self._comm)
-        if not (trained := self._trained()):
+        if not (trained := [entry for entry in self._trained() if entry[0].requires_grad]):
             raise ValueError("no shared parameter requires a gradient: there is nothing to train.")
         self._refuse_shared_memory()
         space = Workspace(self._comm, model, trained, self._channel_names, self._open_exchange)
         self._first_step = FirstStep(space, Start(self._parameters(), shared, model, self._comm))
         sync.start_references(space, first_column=0)
         self._space, self._joined, self._averager = space, True, Averager(model, self._comm)
-        self._rates = watch.RateWatch(self._comm, space.member.number)
+        self._rates, self._frozen = watch.RateWatch(self._comm, space.member.number), Frozen(space)
         self._mark_groups()
         space.member.offer(Purpose.ROUND, self._take_idle_step)
         space.member.offer(Purpose.AVERAGE, self._join_average)
-        space.member.offer(Purpose.FREEZE, self._retire_frozen)
 
     def _admit(self, entries: list[Entry], shared: list[Tensor]) -> None:
         """Start training more parameters."""
@@ -295,9 +295,6 @@ class Method(torch.optim.Optimizer):
         self._space.grow(entries)
         model_tensors.broadcast(shared, self._comm)
         sync.start_references(self._space, first_column)
-
-    def _retire_frozen(self, _: object = None) -> None:
-        frozen.retire(self._space, self._frozen_for, self._answer())
 
     def _refuse_shared_memory(self) -> None:
         if self._comm.size > 1:
@@ -324,11 +321,15 @@ class Method(torch.optim.Optimizer):
     @contextmanager
     def _stepping(self) -> Iterator[None]:
         """A context for one step, in which the layout stands for the parameters."""
-        space = self._space
-        with torch.no_grad(), space.member.stepping():
+        space, thawed = self._space, self._unplaced()
+        with torch.no_grad(), space.member.stepping(self._frozen.wishes(thawed)) as granted:
             if self._first_step.due:
                 self._settle_first_step()
-            if thawed := self._unplaced():
+            if FREEZE in granted:
+                space.layout.pull()
+                self._frozen.retire(self._answer())
+                self._after_retiring()
+            if thawed := self._frozen.admissible(thawed, THAW in granted):
                 self._admit(thawed, [param for param, _, _ in thawed])
             space.layout.pull()
             if space.layout.rebound:
@@ -403,6 +404,12 @@ class Method(torch.optim.Optimizer):
                 f"{call} was called inside solution() or averaged(), where the parameters are "
                 "only borrowed. Call it after the `with` block."
             )
+
+    @contextmanager
+    def _averaging(self, patterns: list[str] | None, line: int) -> Iterator[None]:
+        self._space.member.meet(Purpose.AVERAGE, line, patterns)
+        with self._showing(lambda answer: self._average(answer, patterns)):
+            yield
 
     def _average(self, answer: Tensor, patterns: list[str] | None) -> None:
         self._space.raise_if_failed()

@@ -61,7 +61,7 @@ def describe(tensors: list[Tensor], model: nn.Module | None, comm: Communicator)
     for i, tensor in enumerate(tensors):
         check_tensor(name := names.get(tensor, f"parameter {i}"), tensor, comm)
         kind = f"{tensor.dtype} of shape {list(tensor.shape)}"
-        frozen = "" if tensor.requires_grad or tensor.grad is not None else ", not trained"
+        frozen = "" if tensor.requires_grad else ", not trained"
         words[f"tensor {i} of their model"] = f"{name} ({kind}{frozen})"
     return words
 

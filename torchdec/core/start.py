@@ -49,13 +49,10 @@ class Start:
 
     def check(self) -> None:
         """Compare the ranks, and raise if rank 0 has loaded weights and another has not."""
-        now = {tensor: _sample(tensor) for tensor in self._samples}
-        # A forward pass may change a few entries, as an embedding with max_norm does.
-        changed = any(_mostly_differ(now[t], before) for t, before in self._samples.items())
-        loaded = self._comm.agree(
-            {"their checkpoint": "none"}, digest(now.values()) if changed else None
-        )
-        if loaded[0] is not None and set(loaded) == {loaded[0], None}:
+        changes = [_change(_sample(tensor), before) for tensor, before in self._samples.items()]
+        for loaded in zip(*self._comm.agree({"their checkpoint": "none"}, changes), strict=True):
+            if loaded[0] is None or set(loaded) != {loaded[0], None}:
+                continue
             raise ValueError(
                 f"rank 0 has got new weights since the optimizer was made, and rank "
                 f"{loaded.index(None)} has not, so mixing would blend the two. Load them before "
@@ -68,5 +65,7 @@ def _sample(tensor: Tensor) -> Tensor:
     return flat[:: len(flat) // _SAMPLES + 1].to("cpu", copy=True)
 
 
-def _mostly_differ(now: Tensor, before: Tensor) -> bool:
-    return now.shape != before.shape or 2 * int((now != before.to(now)).sum()) > len(now)
+def _change(now: Tensor, before: Tensor) -> str | None:
+    """A digest, if most entries are new. A forward pass may change a few, as with `max_norm`."""
+    changed = now.shape != before.shape or 2 * int((now != before.to(now)).sum()) > len(now)
+    return digest([now])[:16] if changed else None

@@ -81,7 +81,7 @@ def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
         "channels": {"x": saved["channel"] | {"bucket size": 1 << 19}},
         "clock": saved["steps"],
         "weights": None,
-        "frozen": {},
+        "frozen": {"counts": {}, "retired": []},
         "adopted": False,
     }
 

@@ -75,21 +75,25 @@ class RateWatch:
     """
 
     def __init__(self, comm: Communicator, topic: int) -> None:
-        self._comm, self._topic, self._warned = comm, topic, False
+        self._comm, self._topic, self._warned, self._loads = comm, topic, False, 0
         # Plain tuples, which the garbage collector does not track.
         self._own: deque[tuple[int, int, float, float]] = deque(maxlen=_HISTORY)
         self._early: list[tuple[int, _Rates]] = []
+
+    def forget(self) -> None:
+        """Follow the loading of a checkpoint, after which steps are taken again."""
+        self._loads, self._early = self._loads + 1, []
+        self._own.clear()
 
     def look(self, groups: Sequence[dict[str, Any]], steps: int, clock: int) -> None:
         """Follow a step of this rank's own."""
         if not (rates := [float(g["lr"]) for g in groups if g.get("lr") is not None]):
             return
-        if self._own and self._own[-1][0] >= steps:  # A checkpoint was loaded.
-            self._own.clear()
         self._own.append((steps, clock, rates[0], sum(rates)))
         if steps % _PERIOD == 0:
-            self._comm.links.send_note(self._topic, self._own[-1])
-        fresh = [(peer, _Rates(*note)) for peer, note in self._comm.links.take_notes(self._topic)]
+            self._comm.links.send_note(self._topic, [self._loads, *self._own[-1]])
+        taken = self._comm.links.take_notes(self._topic)
+        fresh = [(peer, _Rates(*rates)) for peer, (loads, *rates) in taken if loads == self._loads]
         notes, self._early = self._early[-_HISTORY:] + fresh, []
         for peer, theirs in notes:
             if theirs.steps > steps or theirs.clock > clock:

@@ -1,6 +1,7 @@
 """Closing a network that the user has left open."""
 
 import atexit
+import builtins
 import multiprocessing.util
 import os
 import sys
@@ -26,15 +27,20 @@ def close_in_the_end(network: Network) -> None:
 
 @cache
 def _exit_statuses() -> list[Any]:
-    """What `sys.exit` is given from now on. An exit handler has no other way to know."""
-    statuses, original = [], sys.exit
+    """What `sys.exit` and `exit` are given from now on. An exit handler cannot tell otherwise."""
+    statuses = []
 
-    @wraps(original)
-    def record(status: Any = None, /) -> NoReturn:
-        statuses.append(status)
-        original(status)
+    def recording(original: Callable[[Any], NoReturn]) -> Callable[[Any], NoReturn]:
+        @wraps(original)
+        def record(code: Any = None) -> NoReturn:
+            statuses.append(code)
+            original(code)
 
-    sys.exit = record
+        return record
+
+    for module, name in ((sys, "exit"), (builtins, "exit"), (builtins, "quit")):
+        if hasattr(module, name):
+            setattr(module, name, recording(getattr(module, name)))
     return statuses
 
 

@@ -1,11 +1,13 @@
 """Waiting until all ranks have arrived, and meanwhile answering the rounds of those that train."""
 
+import itertools
 import logging
 import math
 import time
 import warnings
 import weakref
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
@@ -13,8 +15,8 @@ from torchdec.network.links import Links
 from torchdec.transport import OUT_OF_STEP, Arrival, Header, Purpose, RollCall
 
 _log = logging.getLogger("torchdec")
-# If ranks have come for different things, all of them do the first of these.
-_ORDER: list[int] = [Purpose.FREEZE, Purpose.SAVE, Purpose.AVERAGE, Purpose.EXIT]
+# A rank remembers so many of its own calls.
+_FAMILIAR = 16
 # A wait is suspect if it lasts for more steps than these, and than the rank had taken before it.
 _LONG_WAIT = 100
 # The others seem to have stopped after so many seconds, or the time of so many steps.
@@ -28,33 +30,36 @@ class Member:
     """An optimizer's part in its network's meetings."""
 
     def __init__(self, meetings: "Meetings", number: int) -> None:
-        self._meetings, self.number = meetings, number
-        self._services: dict[int, weakref.WeakMethod[Callable[..., None]]] = {}
+        self._meetings, self.number, self.sites = meetings, number, itertools.count(1)
+        self._services: dict[tuple[int, int], weakref.WeakMethod[Callable[..., None]]] = {}
 
-    def offer(self, purpose: Purpose, method: Callable[..., None]) -> None:
+    def offer(self, purpose: Purpose, method: Callable[..., None], site: int = 0) -> None:
         """Say how a waiting rank joins in. For `ROUND`, the method takes a step without an update.
 
-        For other purposes, it gets the details of the ranks that have come for them.
+        For other purposes, it gets the details of the ranks that have come for them. That of site 0
+        serves all sites.
         """
-        self._services[purpose] = weakref.WeakMethod(method)
+        self._services = {key: old for key, old in self._services.items() if old() is not None}
+        self._services[purpose, site] = weakref.WeakMethod(method)
         self._meetings.keep(self)
 
-    def service(self, purpose: int) -> Callable[..., None] | None:
-        return self._services[purpose]() if purpose in self._services else None
+    def service(self, purpose: int, site: int = 0) -> Callable[..., None] | None:
+        found = self._services.get((purpose, site)) or self._services.get((purpose, 0))
+        return None if found is None else found()
 
-    def stepping(self) -> AbstractContextManager[None]:
-        """A context for one step."""
-        return self._meetings.stepping(self)
+    def stepping(self, wishes: list[str]) -> AbstractContextManager[list[str]]:
+        """A context for one step. It gives those of the wishes that all ranks have in this step."""
+        return self._meetings.stepping(self, wishes)
 
-    def meet(self, purpose: Purpose, detail: Any = None, optional: bool = False) -> list[Any]:
+    def meet(self, purpose: Purpose, site: int, detail: Any) -> list[Any]:
         """Wait for all ranks, and return the details of those that have come for the same.
 
-        A collective must follow. An `optional` wait ends with no details if any rank trains on.
+        A collective must follow.
         """
-        return self._meetings.meet(purpose, self.number, detail, optional)
+        return self._meetings.meet(purpose, self.number, site, detail)
 
     def owners(self) -> list[object]:
-        return [getattr(self.service(purpose), "__self__", None) for purpose in self._services]
+        return [getattr(method(), "__self__", None) for method in self._services.values()]
 
 
 class Meetings:
@@ -71,7 +76,8 @@ class Meetings:
         self._links, self._tolerant = links, tolerant
         self.roll_call = links.roll_call or RollCall(0, lambda *_: None)
         self._members: list[Member] = []
-        self._familiar: set[int] = set()
+        self._familiar: deque[list[int]] = deque(maxlen=_FAMILIAR)
+        self._stopping = False
         self._busy = self._interrupted = False
         # When the first and the last step began.
         self._began = self._last = 0.0
@@ -87,16 +93,25 @@ class Meetings:
         if self._links.roll_call is not None and not self._tolerant:
             _kept[member] = member.owners()
 
+    @property
+    def stop(self) -> int:
+        """The number of a signal, from the step in which all ranks have known of it; or 0."""
+        return self.roll_call.stop if self._stopping or self._links.roll_call is None else 0
+
     @contextmanager
-    def stepping(self, member: Member) -> Iterator[None]:
+    def stepping(self, member: Member, wishes: list[str]) -> Iterator[list[str]]:
         self.keep(member)
         self._last = time.monotonic()
         self._began = self._began if self.roll_call.steps else self._last
-        self.roll_call.begin_step(member.number)
+        wishes = [*wishes, "stop"] if self.roll_call.spread_stop() else wishes
+        together = self._links.roll_call is not None
+        self.roll_call.begin_step(member.number, wishes if together else ())
         with self.occupied():
             self._interrupted = True
             try:
-                yield
+                granted = list(filter(self._granted, wishes)) if together else wishes
+                self._stopping |= "stop" in granted
+                yield granted
             except BaseException:
                 self.roll_call.undo_step()
                 raise
@@ -111,7 +126,7 @@ class Meetings:
         finally:
             self._busy = before
 
-    def meet(self, purpose: Purpose, optimizer: int, detail: Any, optional: bool) -> list[Any]:
+    def meet(self, purpose: Purpose, optimizer: int, site: int, detail: Any) -> list[Any]:
         if self._busy:
             raise RuntimeError(
                 "save() or averaged() was called in the middle of a step or of another such call, "
@@ -120,12 +135,12 @@ class Meetings:
             )
         if self._links.roll_call is None:
             return [detail]
-        familiar = sorted(self._familiar)
-        own = Arrival(purpose, optimizer, self.roll_call.steps, optional, familiar, detail)
-        self._familiar.add(purpose)
+        own = Arrival(purpose, optimizer, site, self.roll_call.steps, list(self._familiar), detail)
+        if [purpose, site] not in self._familiar:
+            self._familiar.append([purpose, site])
         with self.occupied():
             while arrivals := self._wait(own):
-                first = min(arrivals.values(), key=lambda a: (_ORDER.index(a.purpose), a.optimizer))
+                first = max(arrivals.values(), key=lambda call: _urgency(call, arrivals.values()))
                 callers = {rank: a for rank, a in arrivals.items() if _same(a, first)}
                 self._check(callers, arrivals)
                 details = [arrival.detail for arrival in callers.values()]
@@ -146,9 +161,18 @@ class Meetings:
         if patient and needed and not (self._tolerant or self._interrupted):
             # The ranks that still use the network raise the error.
             with suppress(RuntimeError, ValueError, SystemExit):
-                self.meet(Purpose.EXIT, 0, None, optional=False)
+                self.meet(Purpose.EXIT, 0, 0, None)
         for member in self._members:
             _kept.pop(member, None)
+
+    def _granted(self, wish: str) -> bool:
+        """That waits only for the others to begin this step, as a round may."""
+
+        def outcome() -> bool | None:
+            return self.roll_call.outcome(wish, self._links.reachable())
+
+        self._links.wait_until(lambda: outcome() is not None, None)
+        return bool(outcome())
 
     def _wait(self, own: Arrival) -> dict[int, Arrival]:
         """All ranks' arrivals, or none if this rank gives up."""
@@ -163,7 +187,7 @@ class Meetings:
             if not roll_call.behind:
                 return roll_call.conclude()
             furthest = roll_call.furthest
-            if own.optional or (leaving and furthest.steps == roll_call.steps):
+            if leaving and furthest.steps == roll_call.steps:
                 break
             if furthest.steps == roll_call.steps:
                 raise self._mismatch(furthest.rank, furthest.purpose, links.rank, own.purpose)
@@ -179,37 +203,33 @@ class Meetings:
         if steps == own.steps:
             level = logging.WARNING if own.purpose == Purpose.EXIT else logging.INFO
             _log.log(level, "rank %d is %s, and only answers the others' rounds.", rank, where)
-        if steps - own.steps == max(_LONG_WAIT, own.steps) and own.purpose != Purpose.EXIT:
+        if steps - own.steps == max(_LONG_WAIT, own.steps):
             warnings.warn(
                 f"rank {rank} has been {where} for {steps - own.steps} steps of the others, and "
-                "its data are not trained on. Every rank must make that call, not only one.",
+                "its data are not trained on. It has stopped early, or makes a call alone.",
                 stacklevel=1,
             )
-        self._service(furthest.recent[-back], Purpose.ROUND, furthest.rank, own)()
+        self._service(furthest.recent[-back], Purpose.ROUND, 0, furthest.rank, own)()
 
     def _check(self, callers: dict[int, Arrival], arrivals: dict[int, Arrival]) -> None:
         """A rank whose data ran out joins in. One that trained past a call that it never makes has
         kept the caller idle, and that is a fault."""
         caller, call = min(callers.items(), key=lambda item: item[1].steps)
         for rank, other in arrivals.items():
-            if (
-                rank not in callers
-                and other.steps > call.steps
-                and call.purpose not in other.familiar
-            ):
+            if rank not in callers and _passed(other, call):
                 raise self._mismatch(caller, call.purpose, rank, other.purpose)
 
     def _serve(self, own: Arrival, rank: int, call: Arrival, details: list[Any]) -> None:
         if (own.purpose, call.purpose) == (Purpose.EXIT, Purpose.AVERAGE):
             message = "rank %d is at its end, and joins a call of averaged() that only others make."
             _log.warning(message, self._links.rank)
-        self._service(call.optimizer, call.purpose, rank, own)(details)
+        self._service(call.optimizer, call.purpose, call.site, rank, own)(details)
 
     def _service(
-        self, optimizer: int, purpose: int, rank: int, own: Arrival
+        self, optimizer: int, purpose: int, site: int, rank: int, own: Arrival
     ) -> Callable[..., None]:
         known = optimizer < len(self._members)
-        if known and (service := self._members[optimizer].service(purpose)):
+        if known and (service := self._members[optimizer].service(purpose, site)):
             return service
         raise self._links.abort(
             f"rank {rank} uses an optimizer or a Checkpoints that rank {self._links.rank} does not "
@@ -224,4 +244,20 @@ class Meetings:
 
 
 def _same(a: Arrival, b: Arrival) -> bool:
-    return (a.purpose, a.optimizer) == (b.purpose, b.optimizer)
+    alike = (a.purpose, a.optimizer) == (b.purpose, b.optimizer)
+    return alike and (a.site == b.site or a.steps == b.steps)
+
+
+def _passed(other: Arrival, call: Arrival) -> bool:
+    """Whether a rank has trained past a call that it has never made."""
+    return other.steps > call.steps and [call.purpose, call.site] not in other.familiar
+
+
+def _urgency(call: Arrival, arrivals: Iterable[Arrival]) -> tuple[bool, bool, int]:
+    """A routine save comes first, and the exit last.
+
+    Otherwise it is the call of the rank that trained longest. An earlier one may be a short shard's
+    last, and must then get the final model.
+    """
+    routine = not any(_passed(other, call) and not _same(other, call) for other in arrivals)
+    return call.purpose != Purpose.EXIT, call.purpose == Purpose.SAVE and routine, call.steps

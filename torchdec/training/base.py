@@ -153,8 +153,7 @@ class LocalStepMethod(Method):
     def _holds_for_any_node(self, name: str) -> bool:
         return name == "outer momentum" or bool(self._constants)
 
-    def _retire_frozen(self, _: object = None) -> None:
-        super()._retire_frozen()
+    def _after_retiring(self) -> None:
         if self._loop is not None:
             self._loop.prepare()
 

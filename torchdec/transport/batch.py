@@ -21,7 +21,7 @@ BRIEFLY = 1.0
 CLOSED = "the network has been closed."
 OUT_OF_STEP = (
     "Every rank must make the same calls in the same order. One may take fewer steps than the "
-    "others only before averaged(), save() or its exit, and only on the network of that call."
+    "others only before averaged(), save() or its exit, at the same line and on one network."
 )
 
 

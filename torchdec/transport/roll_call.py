@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 # So many steps are remembered, for a waiting rank that must take several optimizers' in order.
 _HISTORY = 512
+# Stands among a wish's ranks if any has vetoed it.
+_VETO = -1
 
 
 class Progress(NamedTuple):
@@ -32,22 +34,25 @@ class Arrival(NamedTuple):
     """A rank that waits for all others.
 
     Attributes:
+        site: Tells apart an optimizer's calls of one purpose.
         steps: The network's steps when it began to wait.
-        optional: Whether it gives up as soon as any rank goes further.
-        familiar: The purposes for which it has itself waited before.
+        familiar: The purposes and sites of its own last calls.
         detail: A JSON value for the others.
     """
 
     purpose: int
     optimizer: int
+    site: int
     steps: int
-    optional: bool
-    familiar: list[int]
+    familiar: list[list[int]]
     detail: Any
 
 
 class RollCall:
     """It sends nothing until a rank waits. Then all tell of their progress.
+
+    A rank may also begin a step with a wish. Any rank that begins that step without it answers with
+    a veto, so all learn the same outcome, and only those that wish have to wait for it.
 
     Each node passes news on in the order in which it came. So whoever hears of an arrival or of a
     lost edge has already heard of all progress that went before it.
@@ -63,19 +68,30 @@ class RollCall:
         self.steps = self._collectives = self._purpose = 0
         self._recent: deque[int] = deque(maxlen=_HISTORY)
         self.stop, self._stop_told = 0, False
-        self._meeting = self._attempts = 0
-        # For each meeting and rank: the number of its attempt, its collectives and its arrival.
-        self._arrivals: dict[int, dict[int, tuple[int, int, Arrival]]] = {}
+        self._meeting = 0
+        self._arrivals: dict[int, dict[int, Arrival]] = {}
+        # By step and wish: the ranks that have it.
+        self._wishes: dict[int, dict[str, set[int]]] = {}
 
     @property
     def behind(self) -> bool:
         return self.furthest.place > (self.steps, self._collectives)
 
-    def begin_step(self, optimizer: int) -> None:
+    def begin_step(self, optimizer: int, wishes: Iterable[str]) -> None:
         with self._lock:
+            for wish in wishes:
+                self._count(self.steps + 1, wish, self._rank)
             self.steps += 1
             self._recent.append(optimizer)
             self._answer()
+            for wish in list(self._wishes.get(self.steps, ())):
+                self._veto_unless_shared(self.steps, wish)
+
+    def outcome(self, wish: str, ranks: Iterable[int]) -> bool | None:
+        """Whether all have begun this step with that wish, or `None` if that is not yet known."""
+        with self._lock:
+            voters = self._wishes[self.steps][wish]
+            return False if _VETO in voters else voters.issuperset(ranks) or None
 
     def undo_step(self) -> None:
         with self._lock:
@@ -89,21 +105,18 @@ class RollCall:
 
     def arrive(self, arrival: Arrival) -> None:
         with self._lock:
-            self._attempts += 1
             self._spread(self._own())
-            self._admit(self._meeting, self._rank, self._attempts, self._collectives, arrival)
+            self._admit(self._meeting, self._rank, arrival)
 
     def complete(self, ranks: Iterable[int]) -> bool:
         with self._lock:
-            return self._waiting(self._meeting).keys() >= set(ranks)
+            return self._arrivals[self._meeting].keys() >= set(ranks)
 
     def conclude(self) -> dict[int, Arrival]:
         """End a complete meeting. A collective must follow, unless the ranks exit."""
         with self._lock:
-            arrivals = self._waiting(self._meeting)
-            del self._arrivals[self._meeting]
             self._meeting += 1
-            return arrivals
+            return dict(sorted(self._arrivals.pop(self._meeting - 1).items()))
 
     def spread_stop(self) -> int:
         if self.stop and not self._stop_told:
@@ -117,8 +130,11 @@ class RollCall:
             match notice:
                 case ["progress", int(), int(), int(), int(), list()]:
                     self._spread(Progress(*notice[1:]))
-                case ["arrival", int(meeting), int(rank), int(attempt), int(collectives), list(a)]:
-                    self._admit(meeting, rank, attempt, collectives, Arrival(*a))
+                case ["arrival", int(meeting), int(rank), list(arrival)]:
+                    self._admit(meeting, rank, Arrival(*arrival))
+                case ["wish", int(step), str(wish), int(rank)]:
+                    self._count(step, wish, rank)
+                    self._veto_unless_shared(step, wish)
                 case ["stop", int(number)]:
                     self.stop = self.stop or number
                     self.spread_stop()
@@ -131,15 +147,8 @@ class RollCall:
         recent = recent if len(set(recent)) > 1 else recent[:1]
         return Progress(self.steps, self._collectives, self._rank, self._purpose, recent)
 
-    def _waiting(self, meeting: int) -> dict[int, Arrival]:
-        return {
-            rank: arrival
-            for rank, (_, collectives, arrival) in sorted(self._arrivals.get(meeting, {}).items())
-            if not arrival.optional or (arrival.steps, collectives) >= self.furthest.place
-        }
-
     def _answer(self) -> None:
-        if any(map(self._waiting, self._arrivals)):
+        if self._arrivals:
             self._spread(self._own())
 
     def _spread(self, progress: Progress) -> None:
@@ -147,13 +156,17 @@ class RollCall:
             self.furthest = progress
             self._tell("progress", *progress)
 
-    def _admit(
-        self, meeting: int, rank: int, attempt: int, collectives: int, arrival: Arrival
-    ) -> None:
-        if meeting < self._meeting:
-            return
-        known = self._arrivals.setdefault(meeting, {})
-        if rank not in known or attempt > known[rank][0]:
-            known[rank] = attempt, collectives, arrival
-            self._tell("arrival", meeting, rank, attempt, collectives, arrival)
+    def _admit(self, meeting: int, rank: int, arrival: Arrival) -> None:
+        if meeting >= self._meeting and rank not in self._arrivals.setdefault(meeting, {}):
+            self._arrivals[meeting][rank] = arrival
+            self._tell("arrival", meeting, rank, arrival)
             self._answer()
+
+    def _count(self, step: int, wish: str, rank: int) -> None:
+        if rank not in (voters := self._wishes.setdefault(step, {}).setdefault(wish, set())):
+            voters.add(rank)
+            self._tell("wish", step, wish, rank)
+
+    def _veto_unless_shared(self, step: int, wish: str) -> None:
+        if step <= self.steps and self._rank not in self._wishes[step][wish]:
+            self._count(step, wish, _VETO)
