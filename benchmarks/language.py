@@ -82,6 +82,7 @@ def by_bytes(args: argparse.Namespace) -> dict[str, bool]:
         axis.axhline(mean(split["DDP"]).loss, linestyle=":", linewidth=1, color=report.NEUTRAL)
         axis.set(title=title, xscale="log", xlabel="bytes sent, as a share of all-reduce's")
         axis.set_xticks([1 / 800, 1 / 200, 1 / 30, 1], ["1/800", "1/200", "1/30", "1"])
+        axis.minorticks_off()
     axes[0].set(ylabel="held-out loss")
     axes[0].legend()
     report.save(figure, args.plots / "language-bytes.png")

@@ -157,11 +157,11 @@ def a_parameter_that_all_have_frozen_is_not_sent(rank, make):
         train_net(other, resumed, 35)
         assert_same(snapshot(other), snapshot(model))
 
-        loss = net_loss(model, optimizer.network, 0)
+        frozen = model[0].weight.clone()
         model[0].requires_grad_(True)
         train_net(model, optimizer, 8)
         assert bytes_of(model, optimizer, 16) == whole
-        assert net_loss(model, optimizer.network, 0) < 2 * loss
+        assert 0 < (model[0].weight - frozen).norm() < frozen.norm() / 2
 
 
 def ranks_may_freeze_and_thaw_a_step_apart_beside_a_collective(rank, make):

@@ -17,6 +17,9 @@ _FEWEST_NUMBERS = 1 << 13
 _FEWEST_FRAGMENTS = 4
 # Outer momentum pays only after more local steps than these.
 _PLAIN_STEPS, _MOST_MOMENTUM = 8, 0.8
+# Adam divides by one node's noise, which is larger than the mean's, so its steps are shorter than
+# under DDP. Longer ones make up for that, but with more local steps they part the nodes.
+_BOOSTED_STEPS, _MOST_BOOST = 2, 1.6
 
 
 class Choice(NamedTuple):
@@ -26,6 +29,7 @@ class Choice(NamedTuple):
     local_steps: int
     fragments: int
     momentum: float
+    inner_scale: float
 
     @property
     def compressor(self) -> Compressor:
@@ -33,8 +37,7 @@ class Choice(NamedTuple):
 
     @property
     def outer(self) -> Outer:
-        """The local steps shrink by as much as the momentum lengthens them."""
-        return Outer(1.0, self.momentum, inner_scale=round(1 - self.momentum, 2))
+        return Outer(1.0, self.momentum, inner_scale=self.inner_scale)
 
     def __str__(self) -> str:
         return (
@@ -62,7 +65,7 @@ class Menu:
         head = [(8, 1), (4, 1), (2, 1)]
         head += [(2, 2), (2, 3), (2, 4)] if self._adaptive else [(1, 1), (1, 2)]
         choices = (
-            _choice(bits, steps, self._fragments(steps) if self._adaptive else 1)
+            self._choice(bits, steps, self._fragments(steps) if self._adaptive else 1)
             for bits, steps in chain(head, zip(repeat(1), count(3)))
         )
         return next(choice for choice in choices if self.share(choice) <= traffic)
@@ -72,7 +75,15 @@ class Menu:
         for steps in count(1):
             most = self._fragments(steps)
             for bits, fragments in product((8, 4, 2), (most, min(most, 2))):
-                yield _choice(bits, steps, fragments)
+                yield self._choice(bits, steps, fragments)
+
+    def _choice(self, bits: int, local_steps: int, fragments: int) -> Choice:
+        momentum = min(max(0.0, 1 - math.sqrt(_PLAIN_STEPS / local_steps)), _MOST_MOMENTUM)
+        # The local steps shrink by as much as the momentum lengthens them.
+        scale = 1 - momentum
+        if self._adaptive and local_steps <= _BOOSTED_STEPS:
+            scale = min(self._exchange.comm.size ** (1 / 6), _MOST_BOOST)
+        return Choice(bits, local_steps, fragments, round(momentum, 2), round(scale, 2))
 
     def _fragments(self, local_steps: int) -> int:
         exchange = self._exchange
@@ -90,8 +101,3 @@ class Menu:
 
     def share(self, choice: Choice) -> float:
         return sum(self.bytes_a_step(choice)) / self.all_reduce_bytes
-
-
-def _choice(bits: int, local_steps: int, fragments: int) -> Choice:
-    momentum = min(max(0.0, 1 - math.sqrt(_PLAIN_STEPS / local_steps)), _MOST_MOMENTUM)
-    return Choice(bits, local_steps, fragments, round(momentum, 2))
