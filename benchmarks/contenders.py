@@ -128,14 +128,13 @@ CONTENDERS: dict[str, Callable[[nn.Module], Step]] = {
 LOCAL_PEERS = {
     **{
         f"local SGD, fp16 | {every} steps": partial(diloco, every=every, wire=torch.float16)
-        for every in (4, 8, 16, 32)
+        for every in (8, 16, 32)
     },
     **{
         f"DiLoCo, fp16 | {every} steps, momentum {momentum}": partial(
             diloco, every=every, wire=torch.float16, momentum=momentum
         )
-        for every in (8, 16)
-        for momentum in (0.3, 0.6)
+        for every, momentum in ((8, 0.3), (16, 0.3), (16, 0.6))
     },
 }
 TRAFFIC = {

@@ -25,10 +25,12 @@ from tqdm import tqdm
 
 import torchdec
 
-JOB, MEGABITS = Job(nodes=4), 20
+# Wide enough for the link to matter. At width 48, a step is mostly Python.
+JOB, MEGABITS = Job(nodes=4, width=128, steps=500), 20
 REFERENCE = "DiLoCo | 30 steps"
+TUNED = [name for name in PEERS if name not in ("PowerSGD | rank 1", "DiLoCo | 200 steps")]
 # The model is copied every EVERY steps. After BLOCK steps the clock stops to test the copies.
-EVERY, BLOCK = 10, 200
+EVERY, BLOCK = 10, 50
 # A method, its learning rate and its options.
 Racer = tuple[str, float, dict[str, Any]]
 
@@ -135,13 +137,13 @@ def on_a_rank(racers: dict[str, Racer]) -> dict[str, list[tuple[float, float]]]:
 
 
 def race(args: argparse.Namespace) -> dict[str, bool]:
-    tuned = tune([JOB], [name for name in PEERS if "200" not in name], args.record)
+    tuned = tune([JOB], TUNED, args.record)
     racers = {name: (run.method, run.lr, dict(run.options)) for (_, name), run in tuned.items()}
-    for every, delay in ((10, 1), (10, 4), (30, 1), (30, 7)):
+    for every, delay in ((10, 4), (30, 1), (30, 7)):
         _, lr, options = racers[f"DiLoCo | {every} steps"]
         name = f"Streaming DiLoCo | {every} steps, {delay} late"
         racers[name] = "Streaming DiLoCo", lr, options | {"delay": delay}
-    for name, traffic in {"1/30": 1 / 30, "1/100": 1 / 100, '"auto"': "auto"}.items():
+    for name, traffic in {"1/100": 1 / 100, "1/200": 1 / 200, '"auto"': "auto"}.items():
         racers[f"torchdec | traffic={name}"] = "torchdec", racers["DDP"][1], {"traffic": traffic}
     with hosts(JOB.nodes, MEGABITS) as cluster:
         curves = cluster.run([__file__, json.dumps(racers)])

@@ -32,6 +32,12 @@ def _run(job: Job, name: str, point: dict[str, float]) -> Run:
     return Run(job, method, options.pop("lr"), tuple(options.items()))
 
 
+def _start(job: Job, name: str) -> dict[str, float]:
+    """A much wider model needs a lower rate."""
+    point = PEERS[name][2]
+    return point | {"lr": RATES[max(0, RATES.index(point["lr"]) - 2 * (job.width > 100))]}
+
+
 def _around(point: dict[str, float]) -> list[dict[str, float]]:
     points = [point]
     for key, value in point.items():
@@ -42,7 +48,7 @@ def _around(point: dict[str, float]) -> list[dict[str, float]]:
 
 def tune(jobs: list[Job], names: list[str], record: Path) -> dict[tuple[Job, str], Run]:
     """Climb the ladders until no setting's next value, up or down, lowers the final loss."""
-    points = {(job, name): PEERS[name][2] for job in jobs for name in names}
+    points = {(job, name): _start(job, name) for job in jobs for name in names}
     while True:
         tried = {key: {_run(*key, p): p for p in _around(point)} for key, point in points.items()}
         results = run_all((run for runs in tried.values() for run in runs), record)

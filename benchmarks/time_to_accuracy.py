@@ -25,13 +25,10 @@ EVERY, BLOCK, MAX_STEPS = 8, 48, 960
 RACERS = [
     "DDP | 1 MB buckets",
     "DDP, fp16 | 1 MB buckets",
-    "PowerSGD | rank 1",
     "PowerSGD | rank 4",
     "Decent-DP | 1 MB buckets",
     *LOCAL_PEERS,
     "torchdec",
-    "torchdec, bf16",
-    "torchdec, Int8",
     "torchdec, Int8, 4 local steps",
     *TRAFFIC,
 ]

@@ -19,6 +19,8 @@ _STEPS = 10
 _BUSY, _DELAY = 0.6, 0.12
 # An exchange takes a node about so many times as long as encoding and decoding its model.
 _WORK = 2.0
+# The seconds of the processor that a hop takes, however small it is.
+_HOP = 0.005
 _SAMPLE = 1 << 19
 
 
@@ -46,7 +48,8 @@ class Stopwatch:
             hops = exchange.hops * choice.fragments / choice.local_steps
             # In each step one hop travels behind the compute, and the others are waited for.
             waited = 1.0 if choice.fragments == 1 else max(0.0, 1 - 1 / hops)
-            delay = waited * (updates + hops * latency) + tracking + work / choice.local_steps
+            delay = waited * (updates + hops * latency) + tracking
+            delay += work / choice.local_steps + hops * _HOP
             return updates + tracking <= _BUSY * step and delay <= _DELAY * step
 
         return next(filter(hidden, menu.by_local_steps()))

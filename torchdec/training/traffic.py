@@ -74,7 +74,7 @@ class Menu:
         """Methods without end, with ever more local steps. Fewer fragments hide more hops."""
         for steps in count(1):
             most = self._fragments(steps)
-            for bits, fragments in product((8, 4, 2), (most, min(most, 2))):
+            for bits, fragments in product((8, 4, 2), (most, min(most, 2), 1)):
                 yield self._choice(bits, steps, fragments)
 
     def _choice(self, bits: int, local_steps: int, fragments: int) -> Choice:
