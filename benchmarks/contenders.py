@@ -112,7 +112,6 @@ MODES: dict[str, dict[str, Any]] = {
     "torchdec, top-k 3%": {"compressor": torchdec.TopK(fraction=0.03)},
     "torchdec, rand-k 10%": {"compressor": torchdec.RandK(fraction=0.1)},
     "torchdec, Int8, 4 local steps": {"compressor": torchdec.Int8(), "local_steps": 4},
-    "torchdec, traffic=1/100": {"traffic": 1 / 100},
 }
 
 # A peer runs in each setting that may be its best, named after " | ". Tables show the best.

@@ -15,7 +15,7 @@ from pathlib import Path
 import report
 import torch
 import torch.distributed as dist
-from contenders import CONTENDERS, MODES, WIDTHS, mlp
+from contenders import CONTENDERS, MODES, WIDTHS, mlp, ours
 from hosts import hand_back, hosts, shared_folder
 from images import FASHION_MNIST
 from simulated import BATCH, Learner, Trial, run_all
@@ -43,6 +43,7 @@ def interleaved(work: dict[object, Callable[[], object]], turns: int, repeats: i
 
 def tensor_bytes() -> int:
     """The size of all storage that this process's tensors hold."""
+    torchdec.network.meetings._kept.clear()  # A dropped optimizer is otherwise kept for the exit.
     gc.collect()
     storages = [t.untyped_storage() for t in gc.get_objects() if issubclass(type(t), torch.Tensor)]
     return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
@@ -52,10 +53,12 @@ def on_a_rank() -> dict[str, object]:
     dist.init_process_group("gloo")
     batch = torch.randn(256, WIDTHS[0]), torch.randint(10, (256,))
     memory = {}
-    for name in tqdm(["no exchange", *MODES], disable=dist.get_rank() > 0, leave=False):
+    makers = {name: CONTENDERS[name] for name in ("no exchange", *MODES)}
+    makers["torchdec, traffic=1/100"] = partial(ours, traffic=1 / 100)
+    for name, make in tqdm(makers.items(), disable=dist.get_rank() > 0, leave=False):
         before = tensor_bytes()
         model = mlp(*WIDTHS)
-        step = CONTENDERS[name](model)
+        step = make(model)
         for _ in range(8):
             step(*batch)
         model.zero_grad()

@@ -7,17 +7,20 @@ import argparse
 import math
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import report
 import torch
 import torch.distributed as dist
-from contenders import CONTENDERS, LOCAL_PEERS, TRAFFIC, WIDTHS, best_settings, mlp
+from contenders import CONTENDERS, LOCAL_PEERS, TRAFFIC, WIDTHS, best_settings, mlp, ours
 from hosts import hand_back, hosts, mean_through_files, shared_folder
 from images import FASHION_MNIST, Images, fashion_mnist
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from tqdm import tqdm
+
+from torchdec import Int8, Outer, TreeAverage
 
 RANKS, BATCH, MEGABITS = 4, 256, 200
 # The model is copied every EVERY steps. After BLOCK steps the clock stops to test the copies.
@@ -32,7 +35,14 @@ RACERS = [
     "torchdec, Int8, 4 local steps",
     *TRAFFIC,
 ]
-ALL = CONTENDERS | LOCAL_PEERS | TRAFFIC
+# DiLoCo's best setting, made of torchdec's parts.
+OUTER = {
+    "consensus": TreeAverage(),
+    "compressor": Int8(),
+    "local_steps": 16,
+    "outer": Outer(1, 0.6),
+}
+ALL = CONTENDERS | LOCAL_PEERS | TRAFFIC | {"torchdec, outer step": partial(ours, **OUTER)}
 
 
 def test_accuracies(copies: list[Tensor], data: Images) -> list[float]:

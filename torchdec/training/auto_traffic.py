@@ -16,9 +16,9 @@ from torchdec.training.traffic import Choice, Menu
 _STEPS = 10
 # As shares of a step: the most time that the slowest link may be busy, which leaves room for hops
 # of unequal size, and the most that may go into waiting and compressing.
-_BUSY, _DELAY = 0.6, 0.12
+_BUSY, _DELAY = 0.75, 0.12
 # An exchange takes a node about so many times as long as encoding and decoding its model.
-_WORK = 2.0
+_WORK = 5.0
 # The seconds of the processor that a hop takes, however small it is.
 _HOP = 0.005
 _SAMPLE = 1 << 19
