@@ -33,6 +33,7 @@ RACERS = [
     *LOCAL_PEERS,
     "torchdec",
     "torchdec, Int8, 4 local steps",
+    "torchdec, outer step",
     *TRAFFIC,
 ]
 # DiLoCo's best setting, made of torchdec's parts.
