@@ -80,7 +80,7 @@ def out_of_step(rank):
         network = torchdec.connect(device=gpu.GPU, timeout=5)
         optimizers = [stepper(network, 8), stepper(network, 20)]
         try:
-            for index in [0, 0, 0, rank, rank, rank]:
+            for index in [1, 0, 0, 0, rank, rank, rank]:
                 optimizers[index].step()
         except RuntimeError as error:
             return str(error), Nccl.instances[0].unequal

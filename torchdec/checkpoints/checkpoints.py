@@ -34,7 +34,7 @@ class Checkpoints:
             optimizer's parameters are saved in any case.
 
     Example:
-        >>> import tempfile, torchdec
+        >>> import tempfile, torch, torchdec
         >>> model = torch.nn.Linear(2, 1)
         >>> optimizer = torchdec.DecentralizedSTM(model, lr=0.1)
         >>> with tempfile.TemporaryDirectory() as folder:
