@@ -147,7 +147,7 @@ TRAFFIC = {
 }
 
 
-def best_settings(costs: dict[str, float]) -> dict[str, str]:
+def best_settings(costs: dict[str, Any]) -> dict[str, str]:
     """For each contender, the full name of its cheapest setting."""
     best: dict[str, str] = {}
     for name, cost in costs.items():

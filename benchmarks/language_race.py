@@ -155,15 +155,16 @@ def race(args: argparse.Namespace) -> dict[str, bool]:
         rows.append([name, steps, f"{seconds[name]:.1f}", f"{curves[name][-1][1]:.3f}"])
     report.table(["setting", f"steps to {goal:.3f}", "seconds", "last loss"], rows)
 
-    best = best_settings(seconds)
-    figure, (axis,) = report.subplots(1, 7.5, 3.8)
+    # Of settings that never get there, the one that ends lowest is shown.
+    best = best_settings({name: (seconds[name], curves[name][-1][1]) for name in racers})
+    figure, (axis,) = report.subplots(1, 9, 3.6)
     for method, name in best.items():
         label = name.replace(" |", ",")
         axis.plot(*zip(*curves[name], strict=True), label=label, **report.STYLES[method])
     axis.axhline(goal, linestyle=":", linewidth=1, color=report.NEUTRAL)
     axis.set(title=f"{JOB.nodes} ranks, {MEGABITS} Mbit/s", xscale="log", xlabel="seconds")
-    axis.set(ylabel="held-out loss", ylim=(goal - 0.2, goal + 0.8))
-    axis.legend(fontsize="small")
+    axis.set(ylabel="held-out loss", ylim=(goal - 0.1, goal + 0.8), xlim=(0.5, None))
+    axis.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     report.save(figure, args.plots / "language-seconds.png")
     return report.leads({method: seconds[name] for method, name in best.items()}, over_ddp=10)
 
