@@ -1,6 +1,7 @@
 """Running a function on several real processes."""
 
 import atexit
+import gc
 import multiprocessing
 import os
 import pickle
@@ -42,6 +43,7 @@ def _main(function, args, rank, size, port, folder):
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
     torch.set_num_threads(1)
     atexit._clear()
+    gc.freeze()  # Going through the objects of all imports takes longer than most tests.
     try:
         result = function(rank, *args)
     except Exception as error:

@@ -105,7 +105,7 @@ def train(network, name, shapes, device):
         return torch.cat([param.detach().cpu().flatten() for param in params]), counts
 
 
-def on_both_devices(rank):
+def on_both_devices(rank, names):
     with pretend_nccl():
         on_gpu, on_cpu = torchdec.connect(device=gpu.GPU), torchdec.connect(device="cpu")
         return {
@@ -114,12 +114,13 @@ def on_both_devices(rank):
                 train(on_gpu, name, [(120, 5)], gpu.GPU),
                 train(on_gpu, name, [(4, 5)] * 30, gpu.GPU),
             )
-            for name in CASES
+            for name in names
         }
 
 
-def test_a_gpu_takes_the_cpus_steps_and_no_more_operations_for_more_tensors():
-    for results in ranks.run(4, on_both_devices):
+@pytest.mark.parametrize("part", range(3))
+def test_a_gpu_takes_the_cpus_steps_and_no_more_operations_for_more_tensors(part):
+    for results in ranks.run(4, on_both_devices, list(CASES)[part::3]):
         for name, ((expected, _), (actual, counts), (_, in_pieces)) in results.items():
             torch.testing.assert_close(actual, expected, msg=name)
             assert (counts["reads"], counts["stalls"]) == (1, 0), name
