@@ -25,7 +25,7 @@ class Checkpoints:
     random generators of torch, numpy and Python are saved too, and that of the network's GPU.
 
     Args:
-        folder: Where this rank keeps its files.
+        folder: Where this rank keeps its files. Each shard of a sharded model has a folder in it.
         optimizer: The decentralized optimizer. Files are named by its steps, with those in which
             this rank only answered the others.
         keep: How many steps to keep. At least two, so that a damaged file is not the end.
@@ -60,7 +60,8 @@ class Checkpoints:
                 "If you use Decentralized, pass the wrapper."
             )
         space, self._parts = workspace_of(optimizer), Parts(optimizer, parts)
-        self._folder, self._keep = Path(folder), _checks.whole("keep", keep, minimum=2)
+        self._root, self._folder = Path(folder), Path(folder, space.shard.name or "")
+        self._keep = _checks.whole("keep", keep, minimum=2)
         self._optimizer, self._network, self._space = optimizer, optimizer.network, space
         # The newest steps known to be on every rank, lost ones included. Ranks may differ by one
         # in what they know, so two always leave one in common.
@@ -118,19 +119,23 @@ class Checkpoints:
 
         If a job of another size has saved a newer one, all ranks start from the mean of its files.
         """
+        self._check_shards()
         size, listed = self._network.size, self._gather(files_in(self._folder))
         seen = {rank: [File(*file) for file in files] for rank, files in listed.items()}
         answers = self._gather(self._steps())
         others = {(f.step, f.size) for files in seen.values() for f in files if f.size != size}
         candidates = [*others, *((step, size) for step in _common(answers))]
-        for step, nodes in sorted(candidates, key=lambda c: (c[0], c[1] == size), reverse=True):
-            if nodes != size and sum(own > step for own in set().union(*answers.values())) > 1:
+        shards = self._space.shard.gather((candidates, len(set().union(*answers.values()))))
+        usable = set(candidates).intersection(*(theirs for theirs, _ in shards))
+        for step, nodes in sorted(usable, key=lambda c: (c[0], c[1] == size), reverse=True):
+            further = sum(own > step for own in set().union(*answers.values())) > 1
+            if nodes != size and any(self._space.shard.gather(further)):
                 break  # This job has got further since, so its files have been lost.
             if self._load_own(step) if nodes == size else self._load_mean(step, nodes, seen):
                 self._set_aside(after=step)
                 return self._optimizer.steps
         # A crash in the first save leaves one step on some ranks. Anything else is a loss.
-        if candidates or len(set().union(*answers.values())) > 1:
+        if usable or any(steps > 1 for _, steps in shards):
             has = "; ".join(f"rank {rank} has {steps}" for rank, steps in answers.items())
             raise RuntimeError(
                 f"there is no step in {self._folder} that every rank can read: {has}. Give each "
@@ -139,9 +144,22 @@ class Checkpoints:
         self._set_aside(after=-1)
         return 0
 
+    def _check_shards(self) -> None:
+        counts = {path.name.rpartition("-")[2] for path in self._root.glob("shard*-of-*")}
+        counts |= {"1"} if files_in(self._root) else set()
+        own = (self._space.shard.name or "1").rpartition("-")[2]
+        if counts and own not in counts:
+            raise ValueError(
+                f"{self._root} has a model in {min(counts)} shards, but this one is in {own}. "
+                f"{FROM_THE_MEAN}"
+            )
+
+    def _in_all_shards(self, success: bool) -> bool:
+        return all(self._space.shard.gather(success))
+
     def _load_own(self, step: int) -> bool:
         saved = read(self._path(step))
-        if not all(self._gather(saved is not None).values()) or saved is None:
+        if not self._in_all_shards(all(self._gather(saved is not None).values())) or saved is None:
             return False
         self._parts.load(saved)
         self._whole = [step]
@@ -153,7 +171,8 @@ class Checkpoints:
                 f"{self._folder} has checkpoints of {nodes} nodes, but this simulation has "
                 f"{self._network.size}. {FROM_THE_MEAN}"
             )
-        return Mean(self._folder, self._parts, self._space.comm).load(step, nodes, seen)
+        mean = Mean(self._folder, self._parts, self._space.comm)
+        return self._in_all_shards(mean.load(step, nodes, seen))
 
     def _gather(self, value: Any) -> dict[int, Any]:
         return self._space.comm.links.gather(value, Purpose.SAVE)

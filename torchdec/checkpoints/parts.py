@@ -8,7 +8,17 @@ import torch
 from torch import nn
 
 from torchdec.batching import ScheduledSampler
-from torchdec.core import FORMAT, Method, check_format, is_statistic, portable, workspace_of
+from torchdec.core import (
+    FORMAT,
+    Method,
+    check_format,
+    is_sharded,
+    is_statistic,
+    local,
+    portable,
+    sharded_like,
+    workspace_of,
+)
 
 _LOOSE = "its other parameters"
 
@@ -27,12 +37,13 @@ class Parts:
             if not (hasattr(part, "load_state_dict") or isinstance(part, torch.Generator)):
                 raise ValueError(f"{name} has no state_dict() and load_state_dict() to save it by.")
         # The optimizer comes first: if it refuses a checkpoint, nothing else has changed.
-        self._optimizer, self._parts = optimizer, {"optimizer": optimizer} | parts
+        self._optimizer = optimizer
+        self._parts: dict[str, Any] = {"optimizer": optimizer} | parts
 
     def state(self) -> dict[str, Any]:
         parts = {name: self._state(part) for name, part in self._parts.items()}
-        random_state = _random_state(self._optimizer.network.device)
-        return {"format": FORMAT, "parts": parts, "random": random_state}
+        draws = random_state(self._optimizer.network.device)
+        return {"format": FORMAT, "parts": parts, "random": draws}
 
     def check(self, saved: dict[str, Any]) -> None:
         check_format(saved["format"])
@@ -45,13 +56,14 @@ class Parts:
     def load(self, saved: dict[str, Any]) -> None:
         self.check(saved)
         self.load_some(saved["parts"])
-        _set_random_state(saved["random"], self._optimizer.network.device)
+        set_random_state(saved["random"], self._optimizer.network.device)
 
     def load_some(self, states: dict[str, Any]) -> None:
         for name, part in self._parts.items():
             if name in states:
+                state: Any = _sharded(part, states[name]) if _has_shards(part) else states[name]
                 load = part.set_state if isinstance(part, torch.Generator) else part.load_state_dict
-                load(states[name])
+                load(state)
                 if isinstance(part, torch.utils.data.DataLoader):
                     _resume_without_drawing(part)
 
@@ -71,7 +83,18 @@ class Parts:
     def _state(self, part: Any) -> Any:
         if isinstance(part, ScheduledSampler):
             return part.state_dict(self._optimizer.steps)
+        if _has_shards(part):
+            return {key: local(value) for key, value in part.state_dict().items()}
         return part.get_state() if isinstance(part, torch.Generator) else part.state_dict()
+
+
+def _has_shards(part: Any) -> bool:
+    return isinstance(part, nn.Module) and any(map(is_sharded, part.state_dict().values()))
+
+
+def _sharded(module: nn.Module, saved: dict[str, Any]) -> dict[str, Any]:
+    current = module.state_dict()
+    return {key: sharded_like(current.get(key), value) for key, value in saved.items()}
 
 
 def _resume_without_drawing(loader: Any) -> None:
@@ -99,14 +122,14 @@ class _Tensors:
         self._tensors = tensors
 
     def state_dict(self) -> list[torch.Tensor]:
-        return [tensor.detach() for tensor in self._tensors]
+        return [local(tensor).detach() for tensor in self._tensors]
 
     def load_state_dict(self, saved: list[torch.Tensor]) -> None:
         for tensor, values in zip(self._tensors, saved, strict=True):
-            tensor.detach().copy_(values)
+            local(tensor).detach().copy_(values)
 
 
-def _random_state(device: torch.device) -> dict[str, Any]:
+def random_state(device: torch.device) -> dict[str, Any]:
     legacy: Any = np.random.get_state()
     return {
         "torch": torch.get_rng_state(),
@@ -116,7 +139,7 @@ def _random_state(device: torch.device) -> dict[str, Any]:
     }
 
 
-def _set_random_state(state: dict[str, Any], device: torch.device) -> None:
+def set_random_state(state: dict[str, Any], device: torch.device) -> None:
     torch.set_rng_state(state["torch"])
     if state["cuda"] is not None and device.type == "cuda":
         torch.cuda.set_rng_state(state["cuda"], device)

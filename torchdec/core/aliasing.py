@@ -6,22 +6,24 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchdec.core.sharding import local
+
 
 def refuse_shared_memory(params: Sequence[Tensor], model: nn.Module | None) -> None:
     """Mixing would move such memory once for each parameter, and diverge.
 
     Views of one buffer that have no entry in common are fine.
     """
-    by_storage = defaultdict(list)
-    for index, param in enumerate(params):
-        by_storage[param.untyped_storage()].append((_span(param), index))
+    by_storage, parts = defaultdict(list), [local(param) for param in params]
+    for index, part in enumerate(parts):
+        by_storage[part.untyped_storage()].append((_span(part), index))
     for views in by_storage.values():
         views.sort()
         for position, ((_, end), first) in enumerate(views):
             for (start, _), second in views[position + 1 :]:
                 if start >= end:
                     break
-                if _overlap(params[first], params[second]):
+                if _overlap(parts[first], parts[second]):
                     named = () if model is None else model.named_parameters()
                     names: dict[Tensor, str] = {param: name for name, param in named}
                     a, b = (names.get(params[i], f"trained parameter {i}") for i in (first, second))

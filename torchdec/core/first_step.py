@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torchdec.core import sync
+from torchdec.core.distributed_checkpoint import LoadedWeights
 from torchdec.core.start import Start
 from torchdec.core.state_dict import warn_of_inexact_resume
 from torchdec.core.workspace import Workspace
@@ -17,6 +18,7 @@ class FirstStep:
         self._space, self._loaded, self.adopted = space, False, False
         self._start: Start | None = start
         self._first_memory: dict[str, Any] | None = None
+        self._weights: LoadedWeights | None = None
 
     @property
     def due(self) -> bool:
@@ -28,6 +30,12 @@ class FirstStep:
             self._start.give_back(saved["weights"])
         self._loaded, self.adopted = True, not own
 
+    def after_loading(self, weights: dict[str, Any] | None) -> None:
+        """`weights` have come with the optimizer's state."""
+        if self._weights is not None:
+            self._weights.release()
+        self._weights = None if weights is None else LoadedWeights(self._space, weights)
+
     def check_weights(self) -> None:
         if self._start is not None and not self._loaded:
             self._start.check()
@@ -38,6 +46,9 @@ class FirstStep:
         """If any rank has adopted a state, all drop what belongs to one node or one edge."""
         space = self._space
         self._remember_memory()
+        if self._weights is not None:
+            self._weights.check()
+            self._weights = None
         if not self._loaded:
             self.check_weights()
         elif not sync.any_adopted(space, self.adopted):

@@ -6,10 +6,13 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
+from torchdec.core.sharding import local
 from torchdec.exchange import bucket_size
 
 
 def real(tensor: Tensor) -> Tensor:
+    """The real numbers that this rank holds of a tensor."""
+    tensor = local(tensor)
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
@@ -52,11 +55,12 @@ class Slot:
         return True
 
     def _identity(self) -> tuple[object, ...]:
-        return self.param.data_ptr(), self.param.dtype, self.param.shape, self.param.stride()
+        param = local(self.param)
+        return param.data_ptr(), param.dtype, param.shape, param.stride()
 
     def _bind(self) -> None:
         self._bound = self._identity()
-        self.data = real(self.param.detach())
+        self.data = real(local(self.param).detach())
         self.work = self.data.to(self._like).contiguous()
 
 
@@ -204,7 +208,7 @@ def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
 
 def gradients(slots: Sequence[Slot]) -> dict[Slot, Tensor]:
     """The gradients that there are, dense and laid out like the slots' `work`."""
-    found = {s: real(grad.to_dense()) for s in slots if (grad := s.param.grad) is not None}
+    found = {s: real(local(grad).to_dense()) for s in slots if (grad := s.param.grad) is not None}
     converted = {
         slot: torch.empty_like(slot.work)
         for slot, grad in found.items()

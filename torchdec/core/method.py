@@ -11,14 +11,15 @@ from torch import Tensor, nn
 
 from torchdec.compression import Compressor
 from torchdec.consensus import Plan, checked_result, describe_hook
-from torchdec.core import model_tensors, sync, watch
+from torchdec.core import callers, distributed_checkpoint, model_tensors, sync, watch
+from torchdec.core import state_dict as formats
 from torchdec.core.aliasing import refuse_shared_memory
 from torchdec.core.buffers import Averager, check_patterns
 from torchdec.core.first_step import FirstStep
 from torchdec.core.frozen import FREEZE, THAW, Frozen
 from torchdec.core.grad_scaler import unscaled, without_gradients
+from torchdec.core.sharding import Shard
 from torchdec.core.start import Start, digest
-from torchdec.core.state_dict import FORMAT, check_fit, own_part, warn_of_inexact_resume
 from torchdec.core.workspace import Entry, Workspace, is_trained
 from torchdec.exchange import Exchange, channel_for, open_exchange
 from torchdec.network import Communicator, Network, NetworkLike, communicator_of, connect
@@ -142,6 +143,11 @@ class Method(torch.optim.Optimizer):
     def _check_group(self, group: dict[str, Any]) -> None:
         """Raise if a parameter group's settings, with the defaults filled in, are invalid."""
 
+    def _check_sharding(self) -> None:
+        """Raise if a step on each shard by itself is not the step on the whole model."""
+        if self._PLANNED:
+            raise ValueError(f"{type(self).__name__} needs whole parameters, and not DTensors.")
+
     def _shared_settings(self) -> dict[str, str]:
         """What the ranks must have in common, apart from their hooks and tensors."""
         return {}
@@ -171,6 +177,8 @@ class Method(torch.optim.Optimizer):
     @torch._disable_dynamo
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return the closure's loss if there is one."""
+        if not self.state and distributed_checkpoint.is_calling():
+            return None  # `get_state_dict` steps an optimizer to make it fill in its state.
         self._check_ready()
         loss = self._take_step(closure)
         self._rates.look(self.param_groups, self.steps, self._space.clock)
@@ -221,7 +229,7 @@ class Method(torch.optim.Optimizer):
             if "prox" in self._group_defaults:
                 del group["prox"]  # It is code, which stays out of checkpoints.
         own = self._space.state_dict() | {
-            "format": FORMAT,
+            "format": formats.FORMAT,
             "identity": self._identity(),
             "steps": self.steps,
             "nodes": list(self.network.nodes),
@@ -229,16 +237,24 @@ class Method(torch.optim.Optimizer):
             "frozen": self._frozen.state_dict(),
             "adopted": self._first_step.adopted,
         }
-        return copy.deepcopy(state) | {"torchdec": own}
+        own["sharded"] = formats.keep_local_parts(state, self._parameters())
+        own["entries"] = formats.count_entries(state, own)
+        state = copy.deepcopy(state) | {"torchdec": own}
+        if distributed_checkpoint.is_calling():
+            return distributed_checkpoint.pack(state, self._space)
+        return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a `state_dict()`, exactly if it is this rank's. It does not communicate."""
         self._check_outside("load_state_dict()")
-        saved = own_part(state_dict)
-        own = check_fit(saved, self.network.nodes, self._identity(), adopts=not self._PLANNED)
+        state_dict, weights = distributed_checkpoint.unpack(state_dict)
+        saved = formats.own_part(state_dict)
+        own = formats.check_fit(saved, self.network.nodes, self._identity(), not self._PLANNED)
+        formats.warn_of_missing_entries(state_dict, saved)
         proxes = [group["prox"] for group in self.param_groups if "prox" in self._group_defaults]
-        theirs = {key: value for key, value in state_dict.items() if key != "torchdec"}
-        self._torch_optimizer().load_state_dict(copy.deepcopy(theirs))
+        theirs = copy.deepcopy({k: value for k, value in state_dict.items() if k != "torchdec"})
+        formats.shard_again(theirs, self._parameters(), saved["sharded"])
+        self._torch_optimizer().load_state_dict(theirs)
         for group, prox in zip(self.param_groups, proxes, strict=False):
             group["prox"] = prox
         entries = self._entries()
@@ -256,8 +272,9 @@ class Method(torch.optim.Optimizer):
         self.steps = saved["steps"]
         self._frozen.load_state_dict(saved["frozen"])
         self._rates.forget()
+        self._first_step.after_loading(weights)
         if not (own or saved["adopted"]):
-            warn_of_inexact_resume()
+            formats.warn_of_inexact_resume()
 
     def __getstate__(self) -> NoReturn:
         raise RuntimeError(
@@ -270,6 +287,10 @@ class Method(torch.optim.Optimizer):
         if not isinstance(network, Network):
             network = connect(network, device=shared[0].device if shared else "cpu")
         self.network, self._comm = network, communicator_of(network)
+        shard = Shard(shared, model)
+        shard.check_peers(self._comm)
+        if shard.name is not None:
+            self._check_sharding()
         if model is not None:
             shared = list(dict.fromkeys([*shared, *model.parameters(), *model.buffers()]))
         parts = self._handshake(shared := self._public(shared), self._constants)
@@ -278,7 +299,8 @@ class Method(torch.optim.Optimizer):
         if not (trained := [entry for entry in self._trained() if entry[0].requires_grad]):
             raise ValueError("no shared parameter requires a gradient: there is nothing to train.")
         self._refuse_shared_memory()
-        space = Workspace(self._comm, model, trained, self._channel_names, self._open_exchange)
+        channels = self._channel_names
+        space = Workspace(self._comm, model, shard, trained, channels, self._open_exchange)
         self._first_step = FirstStep(space, Start(self._parameters(), shared, model, self._comm))
         sync.start_references(space, first_column=0)
         self._space, self._joined, self._averager = space, True, Averager(model, self._comm)
@@ -362,7 +384,9 @@ class Method(torch.optim.Optimizer):
     def _settle_first_step(self) -> None:
         self._first_step.settle(self._holds_for_any_node, self._prepare_for)
         searching, self._ddp_searched = not self._ddp_searched, True
-        if searching and self._comm.links.rank is not None and watch.ddp_holds(self._parameters()):
+        if not searching or self._space.integrated or callers.warn_of_framework():
+            return
+        if self._comm.links.rank is not None and watch.ddp_holds(self._parameters()):
             watch.warn_of_ddp()
 
     def _parameters(self) -> list[Tensor]:
@@ -393,6 +417,7 @@ class Method(torch.optim.Optimizer):
             "method": self._method_name or type(self).__name__,
             "channels": self._channel_names,
             "parameters' shapes": [list(param.shape) for param, _, _ in self._entries()],
+            "shard": self._space.shard.name,
             "precision": str(self._space.layout.like.dtype),
             "compressor": describe_hook(self._compressor),
             "graph": self._comm.graphs.description if self._space.exchange.references else None,
@@ -432,11 +457,13 @@ class Method(torch.optim.Optimizer):
                 if change is not None:
                     change(shown := own.clone())
                 layout.show(shown)
+            self._space.shard.drop_gathered_weights()
             self._shown = own
             try:
                 yield
             finally:
                 self._shown = outer
+                self._space.shard.drop_gathered_weights()
 
 
 def workspace_of(method: Method) -> Workspace:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdec.core.layout import real
+from torchdec.core.sharding import local
 from torchdec.network import Communicator
 
 
@@ -68,7 +69,7 @@ def describe(tensors: list[Tensor], model: nn.Module | None, comm: Communicator)
 
 def broadcast(tensors: Iterable[Tensor], comm: Communicator) -> None:
     """Give every node node 0's values."""
-    tensors = [real(t.detach()) for t in tensors if t.numel() and has_rows(t, comm)]
+    tensors = [real(t.detach()) for t in tensors if local(t).numel() and has_rows(t, comm)]
     packed = [t.contiguous() for t in tensors]
     comm.links.broadcast([t.view(len(comm.nodes), -1) for t in packed])
     for tensor, values in zip(tensors, packed, strict=True):
@@ -81,7 +82,7 @@ def restored(params: Iterable[Tensor], model: nn.Module | None) -> Iterator[None
     """Put the parameters and the model's buffers back on exit, also buffers that were replaced."""
     modules = [] if model is None else list(model.modules())
     registries = [(module._buffers, dict(module._buffers)) for module in modules]
-    tensors = [*params, *([] if model is None else model.buffers())]
+    tensors = [*map(local, params), *([] if model is None else model.buffers())]
     saved = [tensor.detach().clone() for tensor in tensors]
     try:
         yield

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdec.core import model_tensors
+from torchdec.core.sharding import local
 from torchdec.network import Communicator
 
 _SAMPLES = 64
@@ -15,7 +16,7 @@ _SAMPLES = 64
 def digest(tensors: Iterable[Tensor]) -> str:
     total = hashlib.sha256()
     for tensor in tensors:
-        values = tensor.detach().cpu().resolve_conj().contiguous().view(-1)
+        values = local(tensor).detach().cpu().resolve_conj().contiguous().view(-1)
         total.update(values.view(torch.uint8).numpy().data)
     return total.hexdigest()
 
@@ -35,8 +36,8 @@ class Start:
         buffers = [] if model is None else list(model.buffers())
         differs = comm.simulated or self._own != comm.agree({}, self._own)[0]
         displaced = [*buffers, *params] if differs else buffers
-        self._displaced = [(t, t.detach().to("cpu", copy=True)) for t in displaced]
-        model_tensors.broadcast(shared, comm)
+        self._displaced = [(t, local(t).detach().to("cpu", copy=True)) for t in displaced]
+        model_tensors.broadcast(shared if comm.simulated else _unequal(shared, comm), comm)
         self._common = digest(params) if differs else self._own
         unwatched = set(buffers)
         self._samples = {t: _sample(t) for t in shared if t not in unwatched}
@@ -45,7 +46,7 @@ class Start:
         """Undo the handshake, if it replaced the weights that a checkpoint has the digest of."""
         if saved == self._own and digest(self._params) == self._common:
             for tensor, values in self._displaced:
-                model_tensors.assign(tensor.detach(), values.to(tensor.device))
+                model_tensors.assign(local(tensor).detach(), values.to(tensor.device))
 
     def check(self) -> None:
         """Compare the ranks, and raise if rank 0 has loaded weights and another has not."""
@@ -60,8 +61,16 @@ class Start:
             )
 
 
+def _unequal(tensors: list[Tensor], comm: Communicator) -> list[Tensor]:
+    """Those that differ between the ranks. A pretrained model need not cross a slow link."""
+    if comm.size == 1:
+        return []
+    digests = comm.agree({}, [digest([tensor])[:16] for tensor in tensors])
+    return [tensor for tensor, *each in zip(tensors, *digests, strict=True) if len(set(each)) > 1]
+
+
 def _sample(tensor: Tensor) -> Tensor:
-    flat = tensor.detach().reshape(-1)
+    flat = local(tensor).detach().reshape(-1)
     return flat[:: len(flat) // _SAMPLES + 1].to("cpu", copy=True)
 
 

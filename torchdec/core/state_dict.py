@@ -1,7 +1,12 @@
 """The formats of a saved optimizer, and what it must share with the one that loads it."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
+
+from torch import Tensor
+
+from torchdec.core.sharding import is_sharded, local, sharded_like
 
 FORMAT = 2
 _SIZE = "number of nodes"
@@ -64,6 +69,39 @@ def portable(state_dict: Any) -> dict[str, Any]:
     return state_dict | {"torchdec": saved | {"channels": channels, "adopted": True}}
 
 
+def keep_local_parts(state: dict[str, Any], params: Sequence[Tensor]) -> list[list[Any]]:
+    """Replace torch's per-parameter `DTensor`s by this rank's parts, and return where they are."""
+    places = [
+        [index, key]
+        for index, values in state["state"].items()
+        for key, value in values.items()
+        if is_sharded(value) and value.shape == params[index].shape
+    ]
+    for index, key in places:
+        state["state"][index] = state["state"][index] | {key: local(state["state"][index][key])}
+    return places
+
+
+def shard_again(state: dict[str, Any], params: Sequence[Tensor], places: list[list[Any]]) -> None:
+    for index, key in places:
+        if key in (values := state["state"].get(index, ())):
+            values[key] = sharded_like(params[index], values[key])
+
+
+def count_entries(state: dict[str, Any], saved: dict[str, Any]) -> int:
+    return len(state["state"]) + len(saved["memory"])
+
+
+def warn_of_missing_entries(state: dict[str, Any], saved: dict[str, Any]) -> None:
+    if count_entries(state, saved) < saved["entries"]:
+        warnings.warn(
+            "this state_dict has lost entries since it was saved, so the resume is not exact. "
+            "torch.distributed.checkpoint fills only those that a new optimizer has: give it the "
+            "optimizer itself, and not the result of its state_dict().",
+            stacklevel=1,
+        )
+
+
 def warn_of_inexact_resume() -> None:
     warnings.warn(
         "a rank has loaded another's state, so the resume is not exact: the moments are kept, and "
@@ -76,13 +114,15 @@ def warn_of_inexact_resume() -> None:
 def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
     return saved | {
         "format": FORMAT,
-        "identity": saved["identity"] | {"outer loop": None},
+        "identity": saved["identity"] | {"outer loop": None, "shard": None},
         "memory": saved["vectors"] | saved["scalars"],
         "channels": {"x": saved["channel"] | {"bucket size": 1 << 19}},
         "clock": saved["steps"],
         "weights": None,
         "frozen": {"counts": {}, "retired": []},
         "adopted": False,
+        "sharded": [],
+        "entries": 0,
     }
 
 

@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from torchdec.core.layout import Layout
+from torchdec.core.model_tensors import assign
+from torchdec.core.sharding import Shard, local
 from torchdec.exchange import Exchange, bucket_size
 from torchdec.network import Communicator
 
@@ -22,6 +24,8 @@ class Workspace:
 
     Attributes:
         layout: The trained parameters, as a `[k, n]` matrix.
+        shard: Which part of the model this rank holds.
+        integrated: Whether one of `torchdec.integrations` looks after the optimizer.
         member: The optimizer's part in waiting for other ranks.
         exchanges: The inside of each channel.
         exchange: That of the channel `"x"`, which carries the parameters; else the first.
@@ -33,11 +37,13 @@ class Workspace:
         self,
         comm: Communicator,
         model: nn.Module | None,
+        shard: Shard,
         entries: Sequence[Entry],
         channels: Sequence[str],
         open_exchange: Callable[[str, Communicator, Tensor], Exchange],
     ) -> None:
         self.comm, self.model, rows = comm, model, len(comm.nodes)
+        self.shard, self.integrated = shard, False
         precise = any(p.dtype in (torch.float64, torch.complex128) for p, _, _ in entries)
         dtype = torch.float64 if precise else torch.float32
         self._lay_out(torch.empty(rows, 0, dtype=dtype, device=entries[0][0].device), entries)
@@ -99,6 +105,24 @@ class Workspace:
         self.memory = tree_map_only(
             Tensor, lambda t: adapt(t) if t.shape == shape else t, self.memory
         )
+
+    def copy_weights(self) -> dict[str, Tensor]:
+        """What differs between the nodes' models, on the CPU: trained parameters and buffers."""
+        return {name: tensor.to("cpu", copy=True) for name, tensor in self._weights().items()}
+
+    def load_weights(self, saved: dict[str, Tensor]) -> None:
+        self.shard.drop_gathered_weights()
+        for name, tensor in self._weights().items():
+            if name in saved:
+                assign(tensor, saved[name].to(tensor.device))
+
+    def _weights(self) -> dict[str, Tensor]:
+        weights = {f"parameter {slot.index}": slot.param for slot in self.layout.slots}
+        for prefix, module in () if self.model is None else self.model.named_modules():
+            for name, buffer in module.named_buffers(recurse=False):
+                if name not in module._non_persistent_buffers_set:
+                    weights[f"{prefix}.{name}"] = buffer
+        return {name: local(tensor).detach() for name, tensor in weights.items()}
 
     def state_dict(self) -> dict[str, Any]:
         slots = self.layout.slots

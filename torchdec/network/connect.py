@@ -4,6 +4,7 @@ from functools import partial
 
 import torch
 import torch.distributed as dist
+from torch.distributed.device_mesh import DeviceMesh
 
 from torchdec import _checks
 from torchdec.network.closing import close_in_the_end
@@ -26,7 +27,7 @@ def connect(
     *,
     backend: str | None = None,
     device: torch.device | str | None = None,
-    group: dist.ProcessGroup | None = None,
+    group: dist.ProcessGroup | DeviceMesh | None = None,
     timeout: float = _DEFAULT_TIMEOUT,
     on_failure: str = "raise",
     seed: int = 0,
@@ -41,7 +42,8 @@ def connect(
         topology: Anything that `Topology` takes.
         backend: `"gloo"` or `"nccl"`. By default NCCL for a CUDA device, if the group has it.
         device: By default the local rank's GPU if each local rank can have one, else the CPU.
-        group: A process group to use in place of the default one. Its ranks are the nodes.
+        group: A process group, or one dimension of a `DeviceMesh`, to use in place of the default
+            group. Its ranks are the nodes.
         timeout: The seconds of silence after which a peer counts as lost. It must exceed the
             longest time that a rank spends on its own while others wait, such as an evaluation.
             By default that of the process group if you made it, and else 300.
@@ -63,6 +65,12 @@ def connect(
         raise ValueError(
             'NCCL cannot outlive a lost peer. Use backend="gloo" with on_failure="continue".'
         )
+    if isinstance(group, DeviceMesh):
+        if group.ndim > 1:
+            raise ValueError(
+                f'group must be one dimension of the mesh, as mesh["host"], but has {group.ndim}.'
+            )
+        group = group.get_group()
     device = choose_device(device, backend)
     rank, size = rank_and_size(group)
     if timeout is _DEFAULT_TIMEOUT:

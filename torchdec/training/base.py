@@ -13,7 +13,7 @@ from torchdec.consensus import Consensus, Exact, Penalty, Plan, TreeAverage
 from torchdec.core import Method, Params, apply_prox
 from torchdec.exchange import Exchange, TreeExchange
 from torchdec.network import Communicator, NetworkLike
-from torchdec.prox import Prox
+from torchdec.prox import L1, Box, Prox
 from torchdec.training import tracking as tracker
 from torchdec.training.auto_traffic import Stopwatch
 from torchdec.training.clipping import clip_gradients
@@ -107,6 +107,14 @@ class LocalStepMethod(Method):
             raise ValueError("fragments travel by Gossip() or TreeAverage(). Use one of those.")
         if outer is not None and plan.penalised:
             raise ValueError("a penalty is matched to the local steps alone. Leave outer out.")
+
+    def _check_sharding(self) -> None:
+        for pace in self._paces():
+            if not isinstance(pace.prox, L1 | Box | None):
+                raise ValueError(
+                    f"{pace.prox!r} would see one shard of the parameters. A sharded model takes "
+                    "only L1 and Box, which treat each entry by itself."
+                )
 
     def _open_exchange(self, channel: str, comm: Communicator, like: Tensor) -> Exchange:
         if self._traffic == "auto" and comm.simulated:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchdec import _checks
 from torchdec.compression import Compressor
 from torchdec.consensus import Consensus, Penalty, check_prox, describe_hook
-from torchdec.core import Method, Slot, copy_all, gradients
+from torchdec.core import Method, Slot, copy_all, gradients, is_sharded
 from torchdec.network import NetworkLike
 from torchdec.prox import Prox
 from torchdec.training.base import LocalStepMethod
@@ -120,6 +120,14 @@ class Decentralized(LocalStepMethod):
 
     def _mark_groups(self) -> None:
         """They are the wrapped optimizer's."""
+
+    def _check_sharding(self) -> None:
+        super()._check_sharding()
+        if any(_narrow(p) and is_sharded(p) and p.requires_grad for p in self._parameters()):
+            raise ValueError(
+                "mixing's small steps would be rounded away in shards of 16 bits. Keep trained "
+                "parameters in float32, and give fully_shard a MixedPrecisionPolicy."
+            )
 
     def _local_step(self) -> None:
         copied = [slot for slot in self._space.layout.slots if slot.copied]
