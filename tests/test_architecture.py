@@ -19,7 +19,7 @@ LAYERS = [
     {"core"},
     {"training", "convex"},
     {"check", "checkpoints", "monitor", "optim"},
-    {"__init__"},
+    {"__init__", "integrations"},
 ]
 HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer}
 
@@ -47,9 +47,10 @@ def test_imports_go_downward_and_through_interfaces():
                 assert inside == [None], f"{path} must import from torchdec.{part} itself"
 
 
-def test_only_the_transport_and_connect_use_torch_distributed():
+def test_few_files_beside_the_transport_use_torch_distributed():
     users = [path for path in MODULES if "torch.distributed" in set(imported_modules(path))]
-    assert [path.name for path in users if part_of(path) != "transport"] == ["connect.py"]
+    others = {path.stem for path in users if part_of(path) != "transport"}
+    assert others == {"connect", "distributed_checkpoint", "rank_files", "sharding"}
 
 
 @pytest.mark.parametrize("package", sorted(SOURCE.glob("*/__init__.py")), ids=part_of)

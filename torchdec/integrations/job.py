@@ -1,0 +1,158 @@
+"""A framework's optimizers, and which weights its models hold: this rank's own, or the mean."""
+
+import inspect
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdec.core import Method, digest, portable, workspace_of
+from torchdec.network import Network, connect
+from torchdec.training import Decentralized
+
+OPTIONS = {*inspect.signature(Decentralized).parameters, "buffers"} - {"optimizer", "model"}
+# For each optimizer, the tensors that differ between the ranks.
+Weights = list[dict[str, Tensor]]
+
+
+def take_options(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Remove torchdec's from a constructor's keyword arguments."""
+    return {name: arguments.pop(name) for name in sorted(OPTIONS & arguments.keys())}
+
+
+class Job:
+    """Frameworks save in the middle of an evaluation, so here the state can be read at any time."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self._options = dict(options)
+        self._network = self._options.pop("network", "one-peer")
+        self._buffers = self._options.pop("buffers", None)
+        self.optimizers: list[Method] = []
+        # This rank's weights, while the mean stands in for them.
+        self._own: Weights | None = None
+        # After training: the digest of the mean, and the weights that it has replaced for good.
+        self._last: tuple[str, Weights] | None = None
+
+    @property
+    def shows_mean(self) -> bool:
+        return self._own is not None
+
+    def add(self, optimizer: Any, model: nn.Module | None, device: torch.device) -> Method:
+        """Decentralize an optimizer. All share one network."""
+        if not isinstance(optimizer, Method):
+            if not isinstance(self._network, Network):
+                self._network = connect(self._network, device=device)
+            optimizer = Decentralized(
+                optimizer, network=self._network, model=model, **self._options
+            )
+        elif self._options:
+            raise ValueError(
+                f"the optimizer is decentralized already, so {' and '.join(self._options)} would "
+                "have no effect. Pass a plain optimizer, or give the options to that one."
+            )
+        workspace_of(optimizer).integrated = True
+        self.add_again(optimizer)
+        return optimizer
+
+    def add_again(self, optimizer: Method) -> None:
+        if optimizer not in self.optimizers:
+            self.optimizers.append(optimizer)
+
+    def clear(self) -> None:
+        self.optimizers, self._last = [], None
+
+    def before_step(self) -> None:
+        if self.shows_mean:
+            raise RuntimeError(
+                "step() was called inside averaged(), where the parameters are only borrowed. "
+                "Call it after the `with` block."
+            )
+        self._last = None
+
+    @contextmanager
+    def averaged(self) -> Iterator[None]:
+        """A context in which the models hold the mean. Every rank enters it."""
+        if self.shows_mean or self._last is not None:
+            yield
+            return
+        own = self._own = self._swap_in_the_mean()
+        try:
+            yield
+        finally:
+            self._own = None
+            self._load(own)
+
+    def finish(self) -> None:
+        """Leave the mean in every rank's models."""
+        if self._last is None and not self.shows_mean:
+            own = self._swap_in_the_mean()
+            self._last = self._digest(), own
+
+    def warn_unless_mean(self, cure: str) -> None:
+        parted = any(o.steps and o.network.size > 1 for o in self.optimizers)
+        if parted and self._last is None and not self.shows_mean:
+            warnings.warn(
+                f"training is under way, so these are rank {self.optimizers[0].network.nodes[0]}'s "
+                f"own weights, and not the mean of all ranks'. {cure}",
+                stacklevel=3,
+            )
+
+    def own_state(self) -> dict[str, Any]:
+        """What this rank needs, beside the mean model, to go on exactly."""
+        weights = self._own
+        if self._last is not None and self._last[0] == self._digest():
+            weights = self._last[1]
+        states = [optimizer.state_dict() for optimizer in self.optimizers]
+        return {"optimizers": states, "weights": weights or self._copy()}
+
+    def load_own_state(self, state: dict[str, Any]) -> None:
+        if len(state["optimizers"]) != len(self.optimizers):
+            raise ValueError(
+                f"the checkpoint has {len(state['optimizers'])} optimizers, but this job has "
+                f"{len(self.optimizers)}. Load it once the same ones have been made."
+            )
+        for optimizer, saved in zip(self.optimizers, state["optimizers"], strict=True):
+            self.load(optimizer, saved)
+        self._load(state["weights"])
+
+    def state_of(self, optimizer: Method) -> dict[str, Any]:
+        """For the framework's own file. Beside the mean, it is a state that any rank may adopt."""
+        state = optimizer.state_dict()
+        return portable(state) if self.shows_mean or self._last is not None else state
+
+    def load(self, optimizer: Method, state: dict[str, Any]) -> None:
+        """It takes a plain optimizer's state too, as from a run under DDP."""
+        if self.shows_mean:
+            raise RuntimeError("a state was loaded inside averaged(). Load it after the block.")
+        self._last = None
+        if isinstance(optimizer, Decentralized) and _is_plain(state):
+            optimizer.optimizer.load_state_dict(state)
+        else:
+            optimizer.load_state_dict(state)
+
+    def _swap_in_the_mean(self) -> Weights:
+        with ExitStack() as contexts:
+            for optimizer in self.optimizers:
+                contexts.enter_context(optimizer.averaged(self._buffers))
+            mean = self._copy()
+        # Only now, since a rank goes on mixing while it waits for the others.
+        own = self._copy()
+        self._load(mean)
+        return own
+
+    def _copy(self) -> Weights:
+        return [workspace_of(optimizer).copy_weights() for optimizer in self.optimizers]
+
+    def _load(self, weights: Weights) -> None:
+        for optimizer, saved in zip(self.optimizers, weights, strict=False):
+            workspace_of(optimizer).load_weights(saved)
+
+    def _digest(self) -> str:
+        return digest(s.param for o in self.optimizers for s in workspace_of(o).layout.slots)
+
+
+def _is_plain(state: dict[str, Any]) -> bool:
+    return "torchdec" not in state and "lr" in state["param_groups"][0]
