@@ -4,6 +4,7 @@ It needs root, and `ip` and `tc` from iproute2. The switch lives in a namespace 
 machine's real network is never touched.
 """
 
+import ctypes
 import json
 import os
 import shutil
@@ -29,6 +30,12 @@ def _run(command: str) -> None:
         raise SystemExit(f"`{command}` failed: {done.stderr.strip()}")
 
 
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
 @dataclass
 class Hosts:
     """Where ranks run. Without namespaces they all share the loopback interface."""
@@ -36,34 +43,36 @@ class Hosts:
     count: int
     namespaces: Sequence[str] = ()
 
+    def environment(self, rank: int, port: int) -> dict[str, str]:
+        return {
+            "RANK": str(rank),
+            "WORLD_SIZE": str(self.count),
+            "LOCAL_RANK": "0",
+            "LOCAL_WORLD_SIZE": "1",
+            "MASTER_ADDR": _address(0) if self.namespaces else "127.0.0.1",
+            "MASTER_PORT": str(port),
+            "GLOO_SOCKET_IFNAME": "eth0" if self.namespaces else "lo",
+            "OMP_NUM_THREADS": "1",
+            "TORCH_CPP_LOG_LEVEL": "ERROR",
+            "BENCHMARK_ADDRESS": _address(rank) if self.namespaces else "127.0.0.1",
+        }
+
+    def enter(self, rank: int) -> None:
+        """Move the calling thread, and those that it starts, to a rank's host."""
+        if self.namespaces:
+            with open(f"/run/netns/{self.namespaces[rank]}") as namespace:
+                if ctypes.CDLL(None).setns(namespace.fileno(), 0):
+                    raise SystemExit(f"cannot enter the namespace {self.namespaces[rank]}.")
+
     def start(
         self, arguments: Sequence[str], environment: dict[str, str]
     ) -> list[subprocess.Popen]:
         """Start `python arguments…` as each rank, with one thread."""
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            port = probe.getsockname()[1]
-        shared = (
-            os.environ
-            | environment
-            | {
-                "WORLD_SIZE": str(self.count),
-                "LOCAL_RANK": "0",
-                "LOCAL_WORLD_SIZE": "1",
-                "MASTER_ADDR": _address(0) if self.namespaces else "127.0.0.1",
-                "MASTER_PORT": str(port),
-                "GLOO_SOCKET_IFNAME": "eth0" if self.namespaces else "lo",
-                "OMP_NUM_THREADS": "1",
-                "TORCH_CPP_LOG_LEVEL": "ERROR",
-            }
-        )
-        processes = []
+        port, processes = free_port(), []
         for rank in range(self.count):
             enter = ["ip", "netns", "exec", self.namespaces[rank]] if self.namespaces else []
-            command = [*enter, sys.executable, *arguments]
-            address = _address(rank) if self.namespaces else "127.0.0.1"
-            own = {"RANK": str(rank), "BENCHMARK_ADDRESS": address}
-            processes.append(subprocess.Popen(command, env=shared | own))
+            own = os.environ | environment | self.environment(rank, port)
+            processes.append(subprocess.Popen([*enter, sys.executable, *arguments], env=own))
         return processes
 
     def run(self, arguments: Sequence[str], timeout: float = 3600) -> Any:
@@ -108,13 +117,14 @@ def _address(rank: int) -> str:
 
 
 @contextmanager
-def cut_off(peer: int) -> Iterator[None]:
-    """In a rank's namespace, a context in which all packets to a peer vanish without a word."""
-    _run(f"ip neighbour replace {_address(peer)} lladdr 02:00:00:00:00:01 dev eth0")
+def cut_off(peer: int, namespace: str | None = None) -> Iterator[None]:
+    """A context in which a namespace's packets to a peer vanish without a word; by default ours."""
+    ip = "ip" if namespace is None else f"ip -n {namespace}"
+    _run(f"{ip} neighbour replace {_address(peer)} lladdr 02:00:00:00:00:01 dev eth0")
     try:
         yield
     finally:
-        _run(f"ip neighbour delete {_address(peer)} dev eth0")
+        _run(f"{ip} neighbour delete {_address(peer)} dev eth0")
 
 
 def sent_bytes() -> int:

@@ -2,10 +2,11 @@
 
 import atexit
 import gc
-import multiprocessing
+import multiprocessing.connection
 import os
 import pickle
 import runpy
+import signal
 import socket
 import subprocess
 import sys
@@ -53,36 +54,56 @@ def _main(function, args, rank, size, port, folder):
     atexit._run_exitfuncs()  # multiprocessing would skip them
 
 
-def outcomes(size, function, *args, timeout=90, doomed=()):
-    """Each rank's `function(rank, *args)`, or its `Failure`. Ranks in `doomed` may never end."""
+def outcomes(size, function, *args, timeout=int(os.environ.get("T", 90)), doomed=(), restart=False):
+    """Each rank's `function(rank, *args)`, or its `Failure`. Ranks in `doomed` may never end.
+
+    With `restart`, a rank that is killed is started again.
+    """
     assert allowed, _UNMARKED
-    port = free_port()
+    port, processes = free_port(), {}
+
+    def start(rank):
+        processes[rank] = CONTEXT.Process(
+            target=_main, args=(function, args, rank, size, port, folder)
+        )
+        processes[rank].start()
+
     with tempfile.TemporaryDirectory() as folder:
-        processes = [
-            CONTEXT.Process(target=_main, args=(function, args, rank, size, port, folder))
-            for rank in range(size)
-        ]
-        deadline = time.monotonic() + timeout
+        deadline, running = time.monotonic() + timeout, set(range(size)).difference(doomed)
         try:
-            for process in processes:
-                process.start()
-            for rank, process in enumerate(processes):
-                if rank not in doomed:
-                    process.join(max(0, deadline - time.monotonic()))
-                    assert process.exitcode == 0, f"rank {rank}'s exit code: {process.exitcode}"
+            for rank in range(size):
+                start(rank)
+            while running:
+                ends = {processes[rank].sentinel: rank for rank in running}
+                ended = multiprocessing.connection.wait(ends, deadline - time.monotonic())
+                assert ended, f"the ranks {running} hang. {_traces(_results(folder, size))}"
+                for rank in map(ends.get, ended):
+                    processes[rank].join()
+                    if restart and processes[rank].exitcode == -signal.SIGKILL:
+                        start(rank)
+                        continue
+                    running.remove(rank)
+                    assert not processes[rank].exitcode, f"rank {rank}: {processes[rank].exitcode}"
         finally:
-            for process in processes:
+            for process in processes.values():
                 process.kill()
                 process.join()
-        files = [Path(folder, str(rank)) for rank in range(size)]
-        return [pickle.loads(file.read_bytes()) if file.exists() else None for file in files]
+        return _results(folder, size)
+
+
+def _results(folder, size):
+    files = [Path(folder, str(rank)) for rank in range(size)]
+    return [pickle.loads(file.read_bytes()) if file.exists() else None for file in files]
+
+
+def _traces(results):
+    return "\n".join(result.trace for result in results if isinstance(result, Failure))
 
 
 def run(size, function, *args, **options):
     """Like `outcomes`, but no rank may fail."""
     results = outcomes(size, function, *args, **options)
-    failures = [result.trace for result in results if isinstance(result, Failure)]
-    assert not failures, "\n".join(failures)
+    assert not _traces(results), _traces(results)
     return results
 
 

@@ -28,6 +28,7 @@ class Monitor:
     | `traffic/rounds`, `traffic/bytes_sent` | so far |
     | `traffic/compression_ratio` | the uncompressed size over the message's |
     | `waiting_ms/rank_3` | the time a step spent waiting for that neighbour |
+    | `ranks/reachable`, `ranks/events` | their number; each loss and return, in words |
     | `graph` | a picture of the topology |
 
     Args:
@@ -70,6 +71,7 @@ class Monitor:
         marked = [] if self._comm.simulated else self._network.nodes
         self._runs[0].write(0, picture=draw(self._network.topology, marked))
         self._losses: list[Any] = []
+        self._last_event = -1
         self._squares: dict[range, Tensor] = {}
         self._waited = dict(self._comm.links.waited)
         self._last: int | None = None
@@ -90,8 +92,12 @@ class Monitor:
         if loss is not None:
             self._losses.append(loss.detach() if isinstance(loss, Tensor) else loss)
         step, self._batch_size = self._optimizer.steps, batch_size
-        if self._last is None or step // self._every > self._last // self._every:
+        events = [event for event in self._comm.links.events() if event[0] > self._last_event]
+        if events or self._last is None or step // self._every > self._last // self._every:
             self.flush()
+        if events:
+            self._last_event = events[-1][0]
+            self._runs[0].write(step, text="\n\n".join(words for _, words in events))
         if scalars:
             self._write(step, scalars)
         # Look at the next round, and with local steps or fragments wait for enough.
@@ -146,6 +152,8 @@ class Monitor:
             "traffic/bytes_sent": comm.sent,
             "traffic/compression_ratio": dense / exchange.round_bytes,
         }
+        if comm.tolerant:
+            values["ranks/reachable"] = len(comm.links.reachable())
         if self._losses:
             if isinstance(self._losses[0], Tensor):
                 loss = torch.stack(self._losses).float().mean(dim=0)
@@ -179,9 +187,11 @@ class _Run:
         scalars: dict[str, float] | None = None,
         picture: bytes | None = None,
         restart: bool = False,
+        text: str | None = None,
     ) -> None:
         # Imported here, since it takes a while and most programs log nothing.
         from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+        from tensorboard.compat.proto.types_pb2 import DT_STRING
         from tensorboard.summary.writer.record_writer import RecordWriter
 
         stamp = {"wall_time": time.time(), "step": step}
@@ -194,6 +204,10 @@ class _Run:
             event.summary.value.add(tag=tag, simple_value=value)
         if picture is not None:
             event.summary.value.add(tag="graph").image.encoded_image_string = picture
+        if text is not None:
+            note = event.summary.value.add(tag="ranks/events")
+            note.metadata.plugin_data.plugin_name, note.tensor.dtype = "text", DT_STRING
+            note.tensor.string_val.append(text.encode())
         with self._path.open("ab") as file:
             for event in events:
                 RecordWriter(file).write(event.SerializeToString())

@@ -130,7 +130,7 @@ def garble(links, change):
 
 
 def hears_flaws(rank):
-    seen = []
+    seen, torchdec.transport.transport._OWN_WORD = [], 0.1  # The sender will not own up.
     for compressor, change, _ in FLAWS:
         network = torchdec.connect("path")
         x = torch.ones(100, requires_grad=True)

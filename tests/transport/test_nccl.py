@@ -16,7 +16,8 @@ from nccl import Nccl, pretend_nccl
 from problems import small_net
 
 import torchdec
-from torchdec.transport import rendezvous
+from torchdec.transport import process_group
+from torchdec.transport.lobby import Lobby, Start
 
 
 def cases_on_nccl(rank, size):
@@ -128,7 +129,7 @@ def test_a_crashed_rank_aborts_its_nccl_group_and_waits_for_no_one(monkeypatch):
     )
     monkeypatch.setattr(torch.cuda, "current_stream", lambda device: busy)
     monkeypatch.setattr(sys, "last_value", RuntimeError(), raising=False)
-    rendezvous._end_default_group(gpu.GPU, timeout=1000)
+    process_group._end_default_group(gpu.GPU, timeout=1000)
     assert calls == ["abort"]
 
 
@@ -137,7 +138,7 @@ def gpus(monkeypatch):
     """Four GPUs that exist only as far as `connect` can tell. Returns its calls, in order."""
     calls = []
 
-    def init(backend, timeout):
+    def init(backend, **_):
         calls.append(backend)
         raise InterruptedError
 
@@ -146,6 +147,10 @@ def gpus(monkeypatch):
     monkeypatch.setattr(torch.cuda, "set_device", calls.append)
     monkeypatch.setattr(dist, "is_nccl_available", lambda: True)
     monkeypatch.setattr(dist, "init_process_group", init)
+    monkeypatch.setattr(Lobby, "enter", lambda self: Start("job", list(range(8))))
+    monkeypatch.setattr(Lobby, "_reset", lambda self: setattr(self, "store", dist.HashStore()))
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    monkeypatch.setenv("MASTER_PORT", "0")
     for name, value in {"RANK": 6, "WORLD_SIZE": 8, "LOCAL_RANK": 2, "LOCAL_WORLD_SIZE": 4}.items():
         monkeypatch.setenv(name, str(value))
     return calls
@@ -180,7 +185,7 @@ def test_the_device_is_set_before_the_group_is_made(
     ],
 )
 def test_cuda_parameters_pick_nccl_if_the_group_has_it(config, device, expected):
-    assert rendezvous._choose_backend(None, torch.device(device), config) == expected
+    assert process_group.choose_backend(None, torch.device(device), config) == expected
 
 
 def on_a_gpu(rank, backend):

@@ -22,7 +22,9 @@ def connect(topology, timeout=60):
 
 
 def cut(network, a, b):
+    """For good."""
     if network.nodes == [a]:
+        network._comm.links._transport._dialer.close()
         network._comm.links._transport._connections[b].cut()
 
 

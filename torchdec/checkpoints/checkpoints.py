@@ -12,6 +12,7 @@ from torchdec.checkpoints.files import File, files_in, read, write
 from torchdec.checkpoints.parts import Parts
 from torchdec.checkpoints.resize import Mean
 from torchdec.core import FROM_THE_MEAN, Method, workspace_of
+from torchdec.network import Handover
 from torchdec.transport import Purpose
 
 _log = logging.getLogger("torchdec")
@@ -68,6 +69,9 @@ class Checkpoints:
         self._whole: list[int] = []
         self._watching, self._site = False, next(space.member.sites)
         space.member.offer(Purpose.SAVE, self._save, self._site)
+        space.member.enrol(self._give_state, self._take_state, self._site)
+        if space.comm.links.alone:
+            space.member.catch_up(self._site)
 
     def save(self) -> None:
         """Write this rank's state, wait for the others to have done so, and delete old steps.
@@ -94,6 +98,7 @@ class Checkpoints:
 
     def _save(self, stops: list[int | None]) -> None:
         with self._space.comm.meetings.occupied():
+            self._space.align_clocks()
             self._write_and_rotate(self._space.clock)
         if stop := max(number or 0 for number in stops):
             _log.warning("saved step %d after signal %d, and exits.", self._space.clock, stop)
@@ -110,15 +115,32 @@ class Checkpoints:
         answers = self._gather(self._steps())
         if len(answers) == self._network.size:
             self._whole = _common(answers)[-2:]
-        for old in _common(answers)[: -self._keep]:
-            if old not in self._whole:
-                self._path(old).unlink()
+        # A step that was saved while a rank was away is not common, and goes in its turn too.
+        if len(common := _common(answers)) >= self._keep:
+            for old in self._steps():
+                if old < common[-self._keep] and old not in self._whole:
+                    self._path(old).unlink()
+
+    def _give_state(self) -> dict[str, Any]:
+        return {"parts": self._parts.for_a_neighbour(), "whole": self._whole}
+
+    def _take_state(self, handover: Handover) -> None:
+        if handover.state is not None:
+            self._parts.load_from_a_neighbour(handover.state["parts"])
+            self._whole = sorted({*self._whole, *handover.state["whole"]})
+            self._set_aside(after=self._space.clock)
 
     def restore(self) -> int:
         """Load the newest step that every rank has, and return this rank's `steps`; or 0, if new.
 
         If a job of another size has saved a newer one, all ranks start from the mean of its files.
+        A rank that has come to a running job gets the parts from a neighbour, and reads no file.
         """
+        if self._space.comm.links.alone:
+            # Making a scheduler has changed the optimizer's rates.
+            for site in (0, self._site):
+                self._space.member.catch_up(site)
+            return self._optimizer.steps
         self._check_shards()
         size, listed = self._network.size, self._gather(files_in(self._folder))
         seen = {rank: [File(*file) for file in files] for rank, files in listed.items()}

@@ -73,6 +73,28 @@ class Parts:
         states = {n: s for n, s in saved["parts"].items() if not _draws_data(self._parts[n])}
         return states | {"optimizer": portable(states["optimizer"])}
 
+    def for_a_neighbour(self) -> dict[str, Any]:
+        """The states that a rank which comes back needs, beside what its optimizer gets."""
+        optimizer, states = self._optimizer, {}
+        params = {param for group in optimizer.param_groups for param in group["params"]}
+        for name, part in self._parts.items():
+            own = _draws_data(part) or isinstance(part, torch.amp.GradScaler | _Tensors)
+            if own or part is optimizer or part is workspace_of(optimizer).model:
+                continue
+            states[name] = self._state(part)
+            if isinstance(part, nn.Module):
+                named = part.named_parameters(remove_duplicate=False)
+                sent = {key for key, param in named if param in params}
+                states[name] = {k: value for k, value in states[name].items() if k not in sent}
+        return states
+
+    def load_from_a_neighbour(self, states: dict[str, Any]) -> None:
+        modules = {name: p for name, p in self._parts.items() if isinstance(p, nn.Module)}
+        whole = {
+            name: modules[name].state_dict() | states[name] for name in modules.keys() & states
+        }
+        self.load_some(states | whole)
+
     def has_a_mean(self, name: str, key: Any) -> bool:
         """Whether the float tensors under a key of a part's state may be averaged."""
         if isinstance(part := self._parts[name], nn.Module):

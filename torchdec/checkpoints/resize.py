@@ -53,7 +53,7 @@ class Mean:
                 else torch.zeros_like(_wide(like), device="cpu")
             )
             self._comm.average(
-                [(torch.view_as_real(total) if total.is_complex() else total).view(1, -1)]
+                [(torch.view_as_real(total) if total.is_complex() else total).view(1, -1)], finite=0
             )
             holder[key] = (total * len(seen) / counts[path]).to(like.dtype)
         self._parts.load_some(states)

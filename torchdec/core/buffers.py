@@ -12,6 +12,7 @@ from torchdec.core.layout import real
 from torchdec.core.model_tensors import assign, has_rows
 from torchdec.exchange import find_nan
 from torchdec.network import Communicator
+from torchdec.transport import is_finite
 
 
 def is_statistic(name: str) -> bool:
@@ -42,11 +43,11 @@ class Averager:
         comm, buffers = self._comm, self._choose(["*"] if patterns is None else patterns)
         if comm.size > 1:
             _check_finite(answer, buffers, comm)
-            _check_shapes(buffers, comm)
+        masks = comm.size > 1 and _compare(buffers, comm)
         buffers = {name: buffer for name, buffer in buffers.items() if buffer.numel()}
         rows = [b.reshape(len(answer), -1).to(answer.device) for b in buffers.values()]
         packed = [torch.cat(rows, dim=1)] if rows else []
-        comm.average([answer, *packed])
+        comm.average([answer, *packed], finite=1 if masks else None)
         means = packed[0].split([row.shape[1] for row in rows], dim=1) if rows else ()
         blended = []
         for (name, buffer), row in zip(buffers.items(), means, strict=True):
@@ -85,9 +86,11 @@ def _check_finite(answer: Tensor, buffers: dict[str, Tensor], comm: Communicator
             )
 
 
-def _check_shapes(buffers: dict[str, Tensor], comm: Communicator) -> None:
+def _compare(buffers: dict[str, Tensor], comm: Communicator) -> bool:
+    """Raise if the ranks' buffers differ in shape. Returns whether any has an infinity."""
+    shapes = {f"their buffer {n}": f"{b.dtype} {list(b.shape)}" for n, b in buffers.items()}
     try:
-        comm.agree({f"their buffer {n}": f"{b.dtype} {list(b.shape)}" for n, b in buffers.items()})
+        return not all(comm.agree(shapes, all(map(is_finite, buffers.values()))))
     except ValueError as error:
         raise RuntimeError(
             f"{error} A buffer must have the same size everywhere, unless averaged(buffers=[...]) "

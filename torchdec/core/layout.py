@@ -147,6 +147,10 @@ class Layout:
         for run in self.runs():
             torch._foreach_copy_(run.pieces, run.split(x))
 
+    def add(self, change: Tensor, columns: slice) -> None:
+        for run in self.runs(columns):
+            torch._foreach_add_(run.pieces, run.split(change, columns.start))
+
     def show(self, x: Tensor) -> None:
         """Put `x` into the parameters, and leave their working copies alone."""
         for slot in self.slots:

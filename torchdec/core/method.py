@@ -15,15 +15,15 @@ from torchdec.core import callers, distributed_checkpoint, model_tensors, sync, 
 from torchdec.core import state_dict as formats
 from torchdec.core.aliasing import refuse_shared_memory
 from torchdec.core.buffers import Averager, check_patterns
-from torchdec.core.first_step import FirstStep
+from torchdec.core.first_step import FirstStep, Hooks
 from torchdec.core.frozen import FREEZE, THAW, Frozen
 from torchdec.core.grad_scaler import unscaled, without_gradients
-from torchdec.core.sharding import Shard
+from torchdec.core.sharding import Shard, local
 from torchdec.core.start import Start, digest
 from torchdec.core.workspace import Entry, Workspace, is_trained
 from torchdec.exchange import Exchange, channel_for, open_exchange
-from torchdec.network import Communicator, Network, NetworkLike, communicator_of, connect
-from torchdec.transport import Purpose
+from torchdec.network import Communicator, Handover, Network, NetworkLike, communicator_of, connect
+from torchdec.transport import Purpose, require_same
 
 Params: TypeAlias = (
     nn.Module | Iterable[Tensor] | Iterable[tuple[str, Tensor]] | Iterable[dict[str, Any]]
@@ -166,6 +166,10 @@ class Method(torch.optim.Optimizer):
         """Whether an entry of `memory` may be taken from another node, or from the nodes' mean."""
         return False
 
+    def _outlasts_regrouping(self, name: str) -> bool:
+        """Whether an entry of `memory` stays, and goes to a rank that comes back."""
+        return True
+
     def _torch_optimizer(self) -> Any:
         """Who keeps the groups and the per-parameter state."""
         return super()
@@ -220,9 +224,21 @@ class Method(torch.optim.Optimizer):
         except ValueError:
             self.param_groups.pop()
             raise
+        if self._comm.links.alone:
+            self._space.member.catch_up()
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the local nodes' state, for `torch.save`. It does not communicate."""
+        state = self._state_dict()
+        if distributed_checkpoint.is_calling():
+            return distributed_checkpoint.pack(state, self._space)
+        return state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from a `state_dict()`, exactly if it is this rank's. It does not communicate."""
+        self._load_state_dict(*distributed_checkpoint.unpack(state_dict))
+
+    def _state_dict(self) -> dict[str, Any]:
         self._check_outside("the optimizer's state_dict()")
         state = self._torch_optimizer().state_dict()
         for group in state["param_groups"]:
@@ -235,19 +251,14 @@ class Method(torch.optim.Optimizer):
             "nodes": list(self.network.nodes),
             "weights": digest(self._parameters()),
             "frozen": self._frozen.state_dict(),
-            "adopted": self._first_step.adopted,
+            "adopted": self._first_step.adopted or not self._space.rounds_can_resume,
         }
         own["sharded"] = formats.keep_local_parts(state, self._parameters())
         own["entries"] = formats.count_entries(state, own)
-        state = copy.deepcopy(state) | {"torchdec": own}
-        if distributed_checkpoint.is_calling():
-            return distributed_checkpoint.pack(state, self._space)
-        return state
+        return copy.deepcopy(state) | {"torchdec": own}
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on from a `state_dict()`, exactly if it is this rank's. It does not communicate."""
+    def _load_state_dict(self, state_dict: Any, weights: dict[str, Any] | None = None) -> None:
         self._check_outside("load_state_dict()")
-        state_dict, weights = distributed_checkpoint.unpack(state_dict)
         saved = formats.own_part(state_dict)
         own = formats.check_fit(saved, self.network.nodes, self._identity(), not self._PLANNED)
         formats.warn_of_missing_entries(state_dict, saved)
@@ -287,13 +298,15 @@ class Method(torch.optim.Optimizer):
         if not isinstance(network, Network):
             network = connect(network, device=shared[0].device if shared else "cpu")
         self.network, self._comm = network, communicator_of(network)
+        if self._comm.links.asynchronous:
+            raise ValueError("an asynchronous optimizer has this network. Connect another one.")
+        self._comm.meetings.regrouping.join()
         shard = Shard(shared, model)
         shard.check_peers(self._comm)
         if shard.name is not None:
             self._check_sharding()
-        if model is not None:
-            shared = list(dict.fromkeys([*shared, *model.parameters(), *model.buffers()]))
-        parts = self._handshake(shared := self._public(shared), self._constants)
+        self._first_setup = self._setup(shared := self._shared())
+        parts = self._comm.agree(self._first_setup, self._constants)
         self._constants = {name: [v for part in parts for v in part[name]] for name in parts[0]}
         model_tensors.check_node_axes(model, self._comm)
         if not (trained := [entry for entry in self._trained() if entry[0].requires_grad]):
@@ -308,10 +321,40 @@ class Method(torch.optim.Optimizer):
         self._mark_groups()
         space.member.offer(Purpose.ROUND, self._take_idle_step)
         space.member.offer(Purpose.AVERAGE, self._join_average)
+        space.member.enrol(self._give_state, self._take_state)
+        if self._comm.links.alone:
+            space.member.catch_up()
+
+    def _give_state(self) -> dict[str, Any]:
+        self._space.check_finite()
+        tensors = [local(tensor).detach() for tensor in self._shared()]
+        state = formats.portable(self._state_dict())
+        return {"setup": self._first_setup, "optimizer": state, "tensors": tensors}
+
+    def _take_state(self, handover: Handover) -> None:
+        """Follow a regrouping. A rank with work of its own keeps the weights, for the mean."""
+        state, rank = handover.state, f"rank {self.network.nodes[0]}"
+        if state is None and self._comm.links.alone:
+            raise ValueError(
+                f"the running job has no optimizer like {rank}'s. Run the same script."
+            )
+        if state is not None:
+            require_same(self._first_setup, rank, state["setup"], "the job")
+            if (groups := len(state["optimizer"]["param_groups"])) > len(self.param_groups):
+                self.steps = state["optimizer"]["torchdec"]["steps"]
+                self._first_step.refusal = (
+                    f"the job has {groups} parameter groups, but {rank} has fewer. Add the rest "
+                    "before its first step."
+                )
+                return
+            self._load_state_dict(state["optimizer"])
+            spared = {slot.param for slot in self._space.layout.slots if handover.weight}
+            model_tensors.take_over(self._shared(), state["tensors"], spared)
+        self._first_step.after_regrouping(handover.weight)
 
     def _admit(self, entries: list[Entry], shared: list[Tensor]) -> None:
         """Start training more parameters."""
-        self._handshake(shared)
+        self._comm.agree(self._setup(shared))
         self._refuse_shared_memory()
         first_column = self._space.layout.width
         self._space.grow(entries)
@@ -327,9 +370,9 @@ class Method(torch.optim.Optimizer):
             if "lr" not in group:
                 self.param_groups[index] = watch.GroupWithoutRate(group)
 
-    def _handshake(self, shared: list[Tensor], extra: Any = None) -> list[Any]:
-        """Compare the ranks, and return every rank's JSON value `extra`."""
-        setup = {
+    def _setup(self, shared: list[Tensor]) -> dict[str, str]:
+        """The words by which the ranks compare their optimizers."""
+        return {
             "their method": self._method_name or type(self).__name__,
             "their channels": str(self._channel_names),
             "their consensus or penalty": describe_hook(self._plan and self._plan.hook),
@@ -338,15 +381,18 @@ class Method(torch.optim.Optimizer):
             **model_tensors.describe(shared, self._model, self._comm),
             "their groups' sizes": str([len(group["params"]) for group in self.param_groups]),
         }
-        return self._comm.agree(setup, extra)
 
     @contextmanager
     def _stepping(self) -> Iterator[None]:
         """A context for one step, in which the layout stands for the parameters."""
         space, thawed = self._space, self._unplaced()
-        with torch.no_grad(), space.member.stepping(self._frozen.wishes(thawed)) as granted:
+        wishes = self._frozen.wishes(thawed)
+        if self._comm.links.asynchronous:
+            wishes = ["a handshake"] * bool(self._first_step.due or thawed)
+        with torch.no_grad(), space.member.stepping(wishes) as granted:
             if self._first_step.due:
                 self._settle_first_step()
+                thawed = self._unplaced()
             if FREEZE in granted:
                 space.layout.pull()
                 self._frozen.retire(self._answer())
@@ -382,7 +428,9 @@ class Method(torch.optim.Optimizer):
             self._idle = False
 
     def _settle_first_step(self) -> None:
-        self._first_step.settle(self._holds_for_any_node, self._prepare_for)
+        self._first_step.settle(
+            Hooks(self._holds_for_any_node, self._outlasts_regrouping, self._prepare_for)
+        )
         searching, self._ddp_searched = not self._ddp_searched, True
         if not searching or self._space.integrated or callers.warn_of_framework():
             return
@@ -406,6 +454,11 @@ class Method(torch.optim.Optimizer):
         private = self._private()
         return [e for e in self._entries() if e[0] not in private and is_trained(e[0])]
 
+    def _shared(self) -> list[Tensor]:
+        """What a rank gets from another at its start."""
+        model = [] if self._model is None else [*self._model.parameters(), *self._model.buffers()]
+        return self._public(list(dict.fromkeys([*self._parameters(), *model])))
+
     def _public(self, candidates: list[Tensor]) -> list[Tensor]:
         private = self._private()
         return [tensor for tensor in candidates if tensor not in private]
@@ -420,7 +473,7 @@ class Method(torch.optim.Optimizer):
             "shard": self._space.shard.name,
             "precision": str(self._space.layout.like.dtype),
             "compressor": describe_hook(self._compressor),
-            "graph": self._comm.graphs.description if self._space.exchange.references else None,
+            "graph": self._comm.links.description if self._space.exchange.references else None,
         }
 
     def _check_outside(self, call: str) -> None:

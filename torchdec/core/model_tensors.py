@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchdec.core.layout import real
 from torchdec.core.sharding import local
 from torchdec.network import Communicator
+from torchdec.transport import is_finite
 
 
 def check_module(model: object) -> None:
@@ -70,8 +71,13 @@ def describe(tensors: list[Tensor], model: nn.Module | None, comm: Communicator)
 def broadcast(tensors: Iterable[Tensor], comm: Communicator) -> None:
     """Give every node node 0's values."""
     tensors = [real(t.detach()) for t in tensors if local(t).numel() and has_rows(t, comm)]
+    # A mask may hold infinity, so node 0 says which tensors the others may check.
+    finite = comm.agree({}, [comm.simulated or is_finite(t) for t in tensors])[0]
+    tensors = [
+        t for kind in (True, False) for t, f in zip(tensors, finite, strict=True) if f == kind
+    ]
     packed = [t.contiguous() for t in tensors]
-    comm.links.broadcast([t.view(len(comm.nodes), -1) for t in packed])
+    comm.links.broadcast([t.view(len(comm.nodes), -1) for t in packed], sum(finite))
     for tensor, values in zip(tensors, packed, strict=True):
         if values is not tensor:
             assign(tensor, values)
@@ -91,6 +97,13 @@ def restored(params: Iterable[Tensor], model: nn.Module | None) -> Iterator[None
             assign(tensor.detach(), values)
         for registry, entries in registries:
             registry.update(entries)
+
+
+def take_over(tensors: list[Tensor], values: list[Tensor], spared: set[Tensor]) -> None:
+    """Copy another rank's tensors. A buffer of another size, such as a cache, stays."""
+    for tensor, theirs in zip(tensors, values, strict=True):
+        if tensor not in spared and local(tensor).shape == theirs.shape:
+            assign(local(tensor).detach(), theirs.to(tensor.device))
 
 
 def assign(tensor: Tensor, values: Tensor) -> None:

@@ -48,7 +48,7 @@ class Shard:
         self._mesh: Any = meshes[0] if meshes else None
         self._modules = _fsdp_modules(sharded, model) if sharded else []
         self.name = None
-        if sharded:
+        if self._mesh is not None:
             ranks = self._mesh.mesh.flatten().tolist()
             self.name = f"shard{ranks.index(dist.get_rank())}-of-{len(ranks)}"
 

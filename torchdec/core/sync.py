@@ -1,4 +1,4 @@
-"""Bringing the nodes' workspaces into agreement: at the start, and after a resume."""
+"""Bringing the nodes' workspaces into agreement: at the start, a resume or a return."""
 
 from torch import Tensor
 
@@ -27,7 +27,8 @@ def follow_loaded_weights(space: Workspace) -> None:
 
 def any_adopted(space: Workspace, adopted: bool) -> bool:
     """Make sure that all ranks resume at one step. Returns whether any has another node's state."""
-    return any(space.comm.agree({"their checkpoint": f"step {space.clock}"}, adopted))
+    moment = "any step" if space.comm.links.asynchronous else f"step {space.clock}"
+    return any(space.comm.agree({"their checkpoint": moment}, adopted))
 
 
 def resume(space: Workspace) -> None:
@@ -49,6 +50,16 @@ def restart(space: Workspace) -> None:
         exchange.adopt(exchange.state_dict())
     if space.sends_changes:
         space.exchange.set_references(slice(None), _mean(space))
+
+
+def merge(space: Workspace, weight: float) -> None:
+    """Set all nodes' parameters to their weighted mean."""
+    space.layout.pull()
+    weights = space.layout.like.new_full((1, 1), weight)
+    space.comm.average([total := space.layout.read().mul_(weight), weights])
+    if weights > 0:  # Otherwise all that had a weight have been lost meanwhile.
+        space.layout.write(total.div_(weights))
+        space.layout.push()
 
 
 def _mean(space: Workspace) -> Tensor:

@@ -29,7 +29,8 @@ class Workspace:
         member: The optimizer's part in waiting for other ranks.
         exchanges: The inside of each channel.
         exchange: That of the channel `"x"`, which carries the parameters; else the first.
-        clock: The steps so far, with those that this rank only answered. All ranks have the same.
+        clock: The steps so far, with those that this rank only answered. All ranks have the same,
+            unless they are asynchronous.
         memory: The method's state. The new columns of a `[k, n]` tensor start at zero.
     """
 
@@ -60,6 +61,19 @@ class Workspace:
     def sends_changes(self) -> bool:
         """Whether the parameters travel as their distance from each edge's reference."""
         return "x" in self.exchanges and bool(self.exchange.references)
+
+    @property
+    def rounds_can_resume(self) -> bool:
+        """Whether a state saved now fits the other ranks' round for round."""
+        links = self.comm.links
+        return not links.asynchronous and (
+            links.intact() or not self.comm.meetings.regrouping.epoch
+        )
+
+    def align_clocks(self) -> None:
+        """Asynchronous ranks go on from the furthest clock. Every rank calls it."""
+        if self.comm.links.asynchronous:
+            self.clock = max(self.comm.agree({}, self.clock))
 
     def raise_if_failed(self) -> None:
         """Raise any error that the steps so far have found. It waits for the device."""

@@ -13,11 +13,11 @@ from torchdec.compression import Codec
 from torchdec.exchange.finite import Checks, Evidence, extremes, zero_unless_finite
 from torchdec.network import Links, Pending, Swap
 from torchdec.topology import Graph
+from torchdec.transport import NOT_FINITE
 
 # The most numbers in a bucket. On a CPU 2 MB of them stay in cache. On a GPU every operation costs
 # the host its launch, and 25 MB is DDP's choice too.
 BUCKET_SIZE, GPU_BUCKET_SIZE = 1 << 19, 25 << 18
-NOT_FINITE = "a norm or an entry is not finite."
 
 # Each local node's generator.
 Draws: TypeAlias = dict[int, torch.Generator]

@@ -37,6 +37,8 @@ class Exchange:
         observer: Is shown some columns, and their part of `(W − I)x`.
     """
 
+    buckets: list[Bucket]
+
     def __init__(
         self,
         comm: Communicator,
@@ -63,6 +65,7 @@ class Exchange:
         self._measured: dict[int, Distortion] = {}
         self.references = self._first_references(like.shape[1])
         self._open(like.shape[1], 0)
+        comm.meetings.regrouping.watch(self._id, self)
 
     @property
     def round(self) -> int:
@@ -174,6 +177,7 @@ class Exchange:
         for bucket in self.buckets:
             if bucket.in_flight:
                 self.receive(bucket)
+        finish_all(self._stale)
 
     def describe(self) -> str:
         size = f"{self.round_bytes} bytes in {len(self.buckets)} buckets"
@@ -226,7 +230,7 @@ class Exchange:
         self._stale += self._posted()
         self._bucket_size, self.checks, self.memory = state["bucket size"], Checks(), {}
         self._failure, self.torn = None, False
-        self.references = [old.new_zeros(len(old), state["width"]) for old in self.references]
+        self.references = self._new_references(state["width"]) if self.references else []
         self._open(state["width"], 0)
 
     def _posted(self) -> list[Pending]:
@@ -262,10 +266,11 @@ class Exchange:
                 "of graphs, not a function, or use Cast."
             )
         deltas = error > (0 if self._precise and cyclic else _NEARLY_LOSSLESS)
-        return [
-            self.like.new_zeros(len(self.comm.links.arcs(graph, self.like.device).tails), width)
-            for graph in (self.comm.graphs.window if deltas else [])
-        ]
+        return self._new_references(width) if deltas else []
+
+    def _new_references(self, width: int) -> list[Tensor]:
+        arcs = (self.comm.links.arcs(graph, self.like.device) for graph in self.comm.graphs.window)
+        return [self.like.new_zeros(len(each.tails), width) for each in arcs]
 
     def _cut(self, fragment: slice) -> list[slice]:
         if not self._codec.bucketed:
@@ -308,12 +313,16 @@ class Exchange:
             self._blame_own,
             self._blame_peer,
         )
-        self.buckets: list[Bucket] = [
-            kind(shared, s, measured[s.stop - s.start].message, round) for s in slices
-        ]
+        self._make_buckets(
+            shared,
+            lambda at: [kind(at, s, measured[s.stop - s.start].message, round) for s in slices],
+        )
         self.round_bytes = sum(bucket.message_bytes for bucket in self.buckets)
         # The first bucket of each fragment, which the header goes with.
         self._openers = [self.buckets_of(fragment)[0] for fragment in fragments]
+
+    def _make_buckets(self, shared: Shared, make: Callable[[Shared], list[Bucket]]) -> None:
+        self.buckets = make(shared)
 
     def _header(self, opener: Bucket) -> Header:
         number = opener.round * len(self._openers) + self._openers.index(opener)

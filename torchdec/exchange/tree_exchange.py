@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from torchdec.compression import Cast, Compressor, codec_of
-from torchdec.exchange.bucket import NOT_FINITE, cut_fragments
+from torchdec.exchange.bucket import cut_fragments
 from torchdec.exchange.chunk_codec import ChunkCodec
 from torchdec.exchange.exchange import Exchange, finish_all
 from torchdec.exchange.finite import extremes, zero_unless_finite
 from torchdec.exchange.routes import Routes, Side
 from torchdec.network import Pending, Swap
-from torchdec.transport import HEADER_BYTES, Header, Purpose
+from torchdec.topology import graphs_of
+from torchdec.transport import HEADER_BYTES, NOT_FINITE, Header, Purpose
 
 
 class TreeExchange(Exchange):
@@ -35,6 +36,7 @@ class TreeExchange(Exchange):
     """
 
     _round: int
+    _edges: list[Any]
     _routes: Routes
     # The local nodes' updates, while their round is in flight.
     _update: Tensor | None
@@ -53,9 +55,10 @@ class TreeExchange(Exchange):
     def hops(self) -> int:
         return len(self._routes.hops)
 
-    @property
-    def busiest_share(self) -> float:
-        return self._routes.busiest_share()
+    def whole_routes(self, fragments: int | None = None) -> Routes:
+        """Those of the job with all of its ranks, by default for today's fragments."""
+        edges = graphs_of(self.topology).union.edges.tolist()
+        return self._route(fragments or len(self.fragments), edges)
 
     def __call__(self, x: Tensor) -> Tensor:
         raise ValueError("this channel takes exact means of updates, and has no rounds of gossip.")
@@ -68,7 +71,7 @@ class TreeExchange(Exchange):
 
     def cost(self, compressor: Compressor, fragments: int) -> int:
         """The bytes that all nodes would send for the means of all fragments."""
-        routes = self._route(fragments)
+        routes = self.whole_routes(fragments)
         codec = ChunkCodec(codec_of(compressor), routes.length, self.like)
         return fragments * routes.total_bytes(codec.message_bytes)
 
@@ -112,6 +115,7 @@ class TreeExchange(Exchange):
             self._land()
             self._sums().zero_()
             self._update = None
+        finish_all(self._stale)
 
     def repair(self, common: Tensor) -> None:
         self.memory.clear()
@@ -126,13 +130,16 @@ class TreeExchange(Exchange):
         return f"an exact mean of {self.round_bytes} bytes in {len(self.fragments)} fragments"
 
     def _first_references(self, width: int) -> list[Tensor]:
-        self._edges = self.comm.graphs.union.edges.tolist()
+        return self._new_references(width)
+
+    def _new_references(self, width: int) -> list[Tensor]:
+        self._edges = self.comm.links.agreed_edges()
         return [self.like.new_zeros(1, width)]
 
     def _open(self, width: int, round: int) -> None:
         self.width, self._round, self.fidelity = width, round, 1.0
         self.fragments = cut_fragments(width, self._fragment_count)
-        self._routes = routes = self._route(len(self.fragments))
+        self._routes = routes = self._route(len(self.fragments), self._edges)
         routes.place(self.like.device)
         self._chunks = ChunkCodec(self._codec, routes.length, self.like)
         size = self._chunks.message_bytes
@@ -145,8 +152,8 @@ class TreeExchange(Exchange):
         self._pending: list[Pending] = []
         self._packed = 0
 
-    def _route(self, fragments: int) -> Routes:
-        graph: nx.Graph[int] = nx.Graph(self._edges)
+    def _route(self, fragments: int, edges: list[Any]) -> Routes:
+        graph: nx.Graph[int] = nx.Graph(edges)
         graph.add_node(self.comm.nodes[0])
         graph = graph.subgraph(nx.node_connected_component(graph, self.comm.nodes[0])).copy()
         width = -(-self.width // fragments)

@@ -6,5 +6,6 @@ from torchdec.network.constraint import AffineConstraint
 from torchdec.network.links import Arcs, Links, Pending, Swap
 from torchdec.network.meetings import Member
 from torchdec.network.network import Network, NetworkLike, communicator_of, simulate
+from torchdec.network.regrouping import Handover
 from torchdec.network.replicate import Replicated
 from torchdec.network.speed import edge_speeds

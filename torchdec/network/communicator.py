@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdec import _checks
 from torchdec.network.links import Links
 from torchdec.network.meetings import Meetings
-from torchdec.topology import Topology, graphs_of
+from torchdec.topology import GraphSequence, Topology
 from torchdec.transport import agree
 
 
@@ -59,13 +59,17 @@ class Communicator:
     def __init__(
         self, topology: Topology, links: Links, rank: int | None, seed: int, tolerant: bool
     ) -> None:
-        self.topology, self.graphs, self.size = topology, graphs_of(topology), topology.size
+        self.topology, self.size = topology, topology.size
         self.links, self.simulated, self.tolerant = links, rank is None, tolerant
         self.nodes = list(range(self.size)) if rank is None else [rank]
         self.seed = _checks.whole("seed", seed, minimum=0)
         self.stats, self.sent = Stats(), np.zeros(len(self.nodes), dtype=np.int64)
         self.channel_ids, self.meetings = itertools.count(), Meetings(links, tolerant)
         self.constraint = Constraint(torch.empty(0, 1), torch.empty(0), torch.zeros(1))
+
+    @property
+    def graphs(self) -> GraphSequence:
+        return self.links.graphs
 
     def agree(self, setup: dict[str, str], extra: Any = None) -> list[Any]:
         """Raise on every rank if their `setup`s differ; else return all their `extra`s."""
@@ -75,9 +79,12 @@ class Communicator:
         """The mean of a number over all nodes, from its sum over the local ones."""
         return sum(self.links.gather(local_sum).values()) / self.size
 
-    def average(self, tensors: Sequence[Tensor]) -> None:
-        """Overwrite contiguous `[k, n]` tensors with their mean over all nodes."""
-        self.count(self.links.average(tensors))
+    def average(self, tensors: Sequence[Tensor], finite: int | None = None) -> None:
+        """Overwrite contiguous `[k, n]` tensors with their mean over all nodes.
+
+        A peer must send finite numbers for all of them, or else for the first `finite`.
+        """
+        self.count(self.links.average(tensors, len(tensors) if finite is None else finite))
 
     def count(self, sent: NDArray[np.int64]) -> None:
         """Record the bytes that each local node has sent."""

@@ -8,11 +8,20 @@ from torch.distributed.device_mesh import DeviceMesh
 
 from torchdec import _checks
 from torchdec.network.closing import close_in_the_end
+from torchdec.network.elastic_links import ElasticLinks
 from torchdec.network.links import Links
 from torchdec.network.network import Network
 from torchdec.network.process_links import ProcessLinks
 from torchdec.topology import Topology, TopologyLike, graphs_of
-from torchdec.transport import choose_device, group_timeout, open_transport, rank_and_size
+from torchdec.transport import (
+    ElasticTransport,
+    Secret,
+    Settings,
+    choose_device,
+    group_timeout,
+    open_transport,
+    rank_and_size,
+)
 
 
 class _Default(float):
@@ -31,6 +40,9 @@ def connect(
     timeout: float = _DEFAULT_TIMEOUT,
     on_failure: str = "raise",
     seed: int = 0,
+    min_nodes: int | None = None,
+    bridge: bool = False,
+    secret: str | bytes | None = None,
 ) -> Network:
     """Make this process one node of a job. Every rank calls it.
 
@@ -48,8 +60,15 @@ def connect(
             longest time that a rank spends on its own while others wait, such as an evaluation.
             By default that of the process group if you made it, and else 300.
         on_failure: With `"raise"`, a lost peer is an error that names it. With `"continue"`, which
-            needs gloo, its neighbours log the loss, keep that edge's weight, and train on.
+            needs gloo, its neighbours log the loss, keep that edge's weight, and train on. A rank
+            that wakes or is started again comes back.
         seed: Seeds the compressors' draws.
+        min_nodes: With `"continue"`: start once so many ranks are there, and let the rest come
+            later. No process group is made, so a rank needs to reach only its neighbours and the
+            rendezvous.
+        bridge: With `"continue"`: if losses cut the graph, close the gap with an edge beyond it.
+        secret: Admit only ranks that know it. By default that of `TORCHDEC_SECRET`, if it is set.
+            It is never sent, and it does not encrypt the links.
 
     Example:
         >>> network = connect("ring", device="cpu")  # under plain `python`
@@ -65,6 +84,9 @@ def connect(
         raise ValueError(
             'NCCL cannot outlive a lost peer. Use backend="gloo" with on_failure="continue".'
         )
+    if (min_nodes is not None or bridge) and not tolerant:
+        raise ValueError('min_nodes and bridge let ranks be absent. Add on_failure="continue".')
+    key = Secret.chosen(secret)
     if isinstance(group, DeviceMesh):
         if group.ndim > 1:
             raise ValueError(
@@ -76,6 +98,8 @@ def connect(
     if timeout is _DEFAULT_TIMEOUT:
         timeout = group_timeout(group) or timeout
     topology, timeout = Topology(topology, size), _checks.positive("timeout", timeout)
+    if min_nodes is not None and (min_nodes := _checks.whole("min_nodes", min_nodes)) > size > 1:
+        raise ValueError(f"min_nodes is {min_nodes}, but the job has only {size} ranks.")
     if device.type == "cuda":
         torch.cuda.set_device(device)
     make = partial(Network, topology, rank=rank, device=device, seed=seed, tolerant=tolerant)
@@ -83,6 +107,10 @@ def connect(
     if size == 1:
         return make(Links(graphs))
 
-    transport = open_transport(group, graphs, backend, device, timeout, seed, tolerant)
-    close_in_the_end(network := make(ProcessLinks(transport, graphs)))
+    settings = Settings(
+        graphs, backend, device, timeout, seed, tolerant, min_nodes, bool(bridge), key
+    )
+    transport = open_transport(group, settings)
+    elastic = isinstance(transport, ElasticTransport) and ElasticLinks(transport)
+    close_in_the_end(network := make(elastic or ProcessLinks(transport, graphs)))
     return network

@@ -1,7 +1,7 @@
 """The edges of a process's nodes, which are all that differs in the simulator."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import torch
@@ -41,6 +41,19 @@ class Arcs(NamedTuple):
     reverse: Tensor | None
 
 
+class Asynchronous(Protocol):
+    """Rounds that each edge takes at its own pace."""
+
+    def can_answer(self, skipped: set[int]) -> bool:
+        """Whether `answer` would move on any edge but those to the skipped peers."""
+
+    def answer(self) -> None:
+        """Move on the edges whose rounds have arrived, between steps."""
+
+    def drain(self) -> None:
+        """End the rounds in flight, so that the edges are free. Every rank calls it."""
+
+
 class Links:
     """Tensors have a row for each local node.
 
@@ -50,21 +63,40 @@ class Links:
         rank: The only local node, unless all are.
         waited: The seconds spent waiting for each neighbour so far.
         roll_call: Of the other processes, if there are any.
+        graphs: The topology's, with any bridges across its gaps.
+        asynchronous: The network's optimizer, if it never waits for a neighbour.
+        alone: Whether collectives stay in this process, as between its return and its first step.
     """
 
     roll_call: RollCall | None = None
+    asynchronous: Asynchronous | None = None
+    alone = False
 
     def __init__(self, graphs: GraphSequence, rank: int | None = None) -> None:
-        self._graphs, self.rank, self.backend = graphs, rank, "none"
+        self.graphs, self.rank, self.backend = graphs, rank, "none"
+        self._own_graphs = graphs
         self.waited: dict[int, float] = {}
         self._arcs: dict[tuple[Graph, torch.device], Arcs] = {}
 
+    @property
+    def description(self) -> str:
+        """That of the topology, whatever bridges there are."""
+        return self._own_graphs.description
+
     def reachable(self) -> list[int]:
-        return list(range(self._graphs.size))
+        return list(range(self.graphs.size))
 
     def intact(self) -> bool:
         """Whether no exchange has ever been left half done."""
         return True
+
+    def agreed_edges(self) -> list[list[int]]:
+        """Those that all ranks had at the start, or when they last regrouped."""
+        return self.graphs.union.edges.tolist()
+
+    def events(self) -> list[tuple[int, str]]:
+        """The last losses and returns, each with a running number."""
+        return []
 
     def messages(self, graph: Graph) -> NDArray[np.int64]:
         """How many messages each local node sends in a round on this graph."""
@@ -111,20 +143,28 @@ class Links:
         """The JSON `value` of each reachable process, in order of rank."""
         return {0: value}
 
-    def broadcast(self, tensors: Sequence[Tensor]) -> None:
-        """Overwrite every row with node 0's."""
+    def broadcast(self, tensors: Sequence[Tensor], finite: int) -> None:
+        """Overwrite every row with node 0's. The first `finite` tensors must arrive so."""
         for tensor in tensors:
             tensor[1:] = tensor[:1]
 
-    def average(self, tensors: Sequence[Tensor]) -> NDArray[np.int64]:
+    def average(self, tensors: Sequence[Tensor], finite: int) -> NDArray[np.int64]:
         """Overwrite every row with the mean of all nodes' rows, the same to the bit on each.
 
         Returns the bytes that each local node sent.
         """
         for tensor in tensors:
             tensor.copy_(tensor.mean(dim=0, dtype=torch.float64))
-        headers, copies = map(self.messages, (self._graphs.union, self._graphs.tree))
+        headers, copies = map(self.messages, (self.graphs.union, self.graphs.tree))
         return headers * HEADER_BYTES + copies * sum(t[0].nbytes for t in tensors)
+
+    def has_arrived(self, peer: int) -> bool:
+        """Whether all that was posted for a peer can be finished without waiting."""
+        return True
+
+    def poll(self, peer: int, since: float) -> bool:
+        """As `has_arrived`, but a peer that has been silent since that time may be lost."""
+        return True
 
     def send_note(self, topic: int, value: Any) -> None:
         """Send the peers a short JSON value. No one waits for it."""
@@ -132,6 +172,9 @@ class Links:
     def take_notes(self, topic: int) -> list[tuple[int, Any]]:
         """The peers and their notes since the last call."""
         return []
+
+    def take_note(self, topic: int) -> Any:
+        """The oldest note, or `None`."""
 
     def wait_until(self, done: Callable[[], bool], limit: float | None) -> bool:
         """Wait for the roll call's news. With a `limit` in seconds, also give up if a peer goes."""

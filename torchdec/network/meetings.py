@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 from torchdec.network.links import Links
+from torchdec.network.regrouping import Handover, Regrouping
 from torchdec.transport import OUT_OF_STEP, Arrival, Header, Purpose, RollCall
 
 _log = logging.getLogger("torchdec")
@@ -21,6 +22,7 @@ _FAMILIAR = 16
 _LONG_WAIT = 100
 # The others seem to have stopped after so many seconds, or the time of so many steps.
 _QUIET_SECONDS, _QUIET_STEPS = 5.0, 20
+_STOP, _REGROUP = "stop", "regroup"
 # What a rank needs at its exit, by when the user's variables may be gone: the optimizers that have
 # stepped since the last one was made, and their checkpoints.
 _kept: dict["Member", list[object]] = {}
@@ -58,6 +60,16 @@ class Member:
         """
         return self._meetings.meet(purpose, self.number, site, detail)
 
+    def enrol(
+        self, give: Callable[[], Any], take: Callable[[Handover], None], site: int = 0
+    ) -> None:
+        """Say how a state is given to a rank that comes back, and how a regrouping is taken."""
+        self._meetings.regrouping.enrol(f"{self.number}/{site}", give, take)
+
+    def catch_up(self, site: int = 0) -> None:
+        """On a rank that has just come to a running job: take the job's state, or take it again."""
+        self._meetings.regrouping.hand_over(f"{self.number}/{site}")
+
     def owners(self) -> list[object]:
         return [getattr(method(), "__self__", None) for method in self._services.values()]
 
@@ -70,6 +82,7 @@ class Meetings:
 
     Attributes:
         roll_call: It has no one to tell if all nodes are local.
+        regrouping: How ranks come back.
     """
 
     def __init__(self, links: Links, tolerant: bool) -> None:
@@ -77,17 +90,26 @@ class Meetings:
         self.roll_call = links.roll_call or RollCall(0, lambda *_: None)
         self._members: list[Member] = []
         self._familiar: deque[list[int]] = deque(maxlen=_FAMILIAR)
+        self.regrouping = Regrouping(links, self._familiar)
+        # The optimizer whose step begins a pass of the loop, where a rank that returns starts.
+        self._opener: Member | None = None
         self._stopping = False
         self._busy = self._interrupted = False
         # When the first and the last step began.
         self._began = self._last = 0.0
+        self._steps = 0
         self._patience = math.inf
 
     def join(self) -> Member:
         if self._links.roll_call is not None:
             _kept.clear()
+        self._opener = None
         self._members.append(Member(self, len(self._members)))
         return self._members[-1]
+
+    @property
+    def members(self) -> int:
+        return len(self._members)
 
     def keep(self, member: Member) -> None:
         if self._links.roll_call is not None and not self._tolerant:
@@ -102,18 +124,28 @@ class Meetings:
     def stepping(self, member: Member, wishes: list[str]) -> Iterator[list[str]]:
         self.keep(member)
         self._last = time.monotonic()
-        self._began = self._began if self.roll_call.steps else self._last
-        wishes = [*wishes, "stop"] if self.roll_call.spread_stop() else wishes
-        together = self._links.roll_call is not None
-        self.roll_call.begin_step(member.number, wishes if together else ())
+        self._began, self._opener = self._began or self._last, self._opener or member
+        self._steps += 1
+        asynchronous, together = self._links.asynchronous, self._links.roll_call is not None
+        wishes = wishes + [_STOP] * bool(self.roll_call.spread_stop())
+        wishes += [_REGROUP] * (member is self._opener and self.regrouping.is_due())
+        # Asynchronous ranks count only the steps that they take together, for a wish.
+        counted = bool(wishes) or not asynchronous
+        if counted:
+            self.roll_call.begin_step(member.number, wishes if together else ())
         with self.occupied():
             self._interrupted = True
             try:
                 granted = list(filter(self._granted, wishes)) if together else wishes
-                self._stopping |= "stop" in granted
+                if _REGROUP in granted:
+                    self.regrouping.run()
+                    self.roll_call.begin_step(member.number, granted := [])
+                self.regrouping.count_step()
+                self._stopping |= _STOP in granted
                 yield granted
             except BaseException:
-                self.roll_call.undo_step()
+                if counted:
+                    self.roll_call.undo_step()
                 raise
             self._interrupted = False
 
@@ -133,13 +165,16 @@ class Meetings:
                 "as from a signal handler. To save on a signal, call "
                 "Checkpoints.save_if_preempted() after each step."
             )
-        if self._links.roll_call is None:
+        if self._links.roll_call is None or self._links.alone:
             return [detail]
         own = Arrival(purpose, optimizer, site, self.roll_call.steps, list(self._familiar), detail)
         if [purpose, site] not in self._familiar:
-            self._familiar.append([purpose, site])
+            self._familiar.append([int(purpose), site])
         with self.occupied():
             while arrivals := self._wait(own):
+                own = arrivals[self._links.rank or 0]
+                if self._links.asynchronous is not None:
+                    self._links.asynchronous.drain()
                 first = max(arrivals.values(), key=lambda call: _urgency(call, arrivals.values()))
                 callers = {rank: a for rank, a in arrivals.items() if _same(a, first)}
                 self._check(callers, arrivals)
@@ -155,7 +190,7 @@ class Meetings:
         A rank that may be closing `alone` stays only while the others keep stepping.
         """
         if alone:
-            pace = (self._last - self._began) / max(1, self.roll_call.steps - 1)
+            pace = (self._last - self._began) / max(1, self._steps - 1)
             self._patience = max(_QUIET_SECONDS, _QUIET_STEPS * pace)
         needed = any(member.service(Purpose.ROUND) for member in self._members)
         if patient and needed and not (self._tolerant or self._interrupted):
@@ -178,20 +213,32 @@ class Meetings:
         """All ranks' arrivals, or none if this rank gives up."""
         roll_call, links, leaving = self.roll_call, self._links, own.purpose == Purpose.EXIT
 
+        def complete() -> bool:
+            return roll_call.arrived().issuperset(links.reachable())
+
         def news() -> bool:
             roll_call.spread_stop()
-            return roll_call.complete(links.reachable()) or roll_call.behind
+            if links.asynchronous and links.asynchronous.can_answer(roll_call.arrived()):
+                return True
+            return complete() or roll_call.behind
 
         roll_call.arrive(own)
         while links.wait_until(news, self._patience if leaving else None):
-            if not roll_call.behind:
-                return roll_call.conclude()
+            # In this order, since all progress is heard of before the last arrival.
+            everyone, behind, epoch = complete(), roll_call.behind, self.regrouping.epoch
             furthest = roll_call.furthest
-            if leaving and furthest.steps == roll_call.steps:
+            if everyone and not behind:
+                return roll_call.conclude()
+            if not behind and links.asynchronous:
+                links.asynchronous.answer()
+            elif furthest.steps > roll_call.steps:
+                self._take_idle_step(own)
+            elif leaving:
                 break
-            if furthest.steps == roll_call.steps:
+            else:
                 raise self._mismatch(furthest.rank, furthest.purpose, links.rank, own.purpose)
-            self._take_idle_step(own)
+            if epoch != self.regrouping.epoch:
+                roll_call.arrive(own := own._replace(steps=0))
         return {}
 
     def _take_idle_step(self, own: Arrival) -> None:

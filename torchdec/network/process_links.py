@@ -1,7 +1,8 @@
 """The links of one node that is a process."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -24,7 +25,8 @@ from torchdec.transport import (
 )
 
 # Headers share one tag, so that two ranks that do different things find out.
-_HEADER_TAG, _JOB_TAG, _FIRST_CHANNEL_TAG = range(3)
+_HEADER_TAG, JOB_TAG, _FIRST_CHANNEL_TAG = range(3)
+TreeOperation: TypeAlias = Callable[[Tree, Sequence[Tensor]], None]
 
 
 class ProcessLinks(Links):
@@ -33,18 +35,13 @@ class ProcessLinks(Links):
     def __init__(self, transport: Transport, graphs: GraphSequence) -> None:
         super().__init__(graphs, transport.rank)
         self._transport, self._rank = transport, transport.rank
-        self._tree = Tree(transport, graphs.tree.edges.tolist(), _JOB_TAG)
+        self._tree = Tree(transport, graphs.tree.edges.tolist(), JOB_TAG)
         self.waited, self.backend = transport.waited, transport.backend
         self.roll_call = transport.roll_call
         self._last_kind: dict[int, Header] = {}
 
-    def reachable(self) -> list[int]:
-        membership = self._transport.membership
-        return super().reachable() if membership is None else membership.nodes()
-
     def intact(self) -> bool:
-        membership = self._transport.membership
-        return not (self._transport.aborted or (membership is not None and membership.lost))
+        return not self._transport.aborted
 
     def messages(self, graph: Graph) -> NDArray[np.int64]:
         return np.array([len(self.live_peers(graph))])
@@ -93,14 +90,20 @@ class ProcessLinks(Links):
         self._check_in_step(purpose)
         return {node: entry.value for node, entry in self._all_gather(value).items()}
 
-    def broadcast(self, tensors: Sequence[Tensor]) -> None:
-        self._check_in_step(Purpose.HANDSHAKE)
-        self._on_a_tree(Tree.broadcast, tensors)
+    def broadcast(self, tensors: Sequence[Tensor], finite: int) -> None:
+        self._check_in_step(Purpose.HANDSHAKE, sum(t.nbytes for t in tensors))
+        self._on_a_tree(partial(Tree.broadcast, finite=finite), tensors)
 
-    def average(self, tensors: Sequence[Tensor]) -> NDArray[np.int64]:
+    def average(self, tensors: Sequence[Tensor], finite: int) -> NDArray[np.int64]:
         headers = self._check_in_step(Purpose.AVERAGE, length := sum(t.nbytes for t in tensors))
-        copies = len(self._on_a_tree(Tree.average, tensors).neighbours)
+        copies = len(self._on_a_tree(partial(Tree.average, finite=finite), tensors).neighbours)
         return headers * HEADER_BYTES + copies * length
+
+    def has_arrived(self, peer: int) -> bool:
+        return self._transport.has_arrived(peer)
+
+    def poll(self, peer: int, since: float) -> bool:
+        return self._transport.poll(peer, since)
 
     def send_note(self, topic: int, value: Any) -> None:
         self._transport.send_note(topic, value)
@@ -108,6 +111,10 @@ class ProcessLinks(Links):
     def take_notes(self, topic: int) -> list[tuple[int, Any]]:
         notes = self._transport.notes[topic]
         return [notes.popleft() for _ in range(len(notes))]
+
+    def take_note(self, topic: int) -> Any:
+        notes = self._transport.notes[topic]
+        return notes.popleft()[1] if notes else None
 
     def wait_until(self, done: Callable[[], bool], limit: float | None) -> bool:
         return self._transport.wait_until(done, limit)
@@ -119,7 +126,8 @@ class ProcessLinks(Links):
         return self._transport.abort(cause)
 
     def close(self, patient: bool) -> None:
-        self._transport.close(patient)
+        # An asynchronous round may never get its answer.
+        self._transport.close(patient and self.asynchronous is None)
 
     def _mismatch(self, ours: Header, peer: int, theirs: Header) -> RuntimeError:
         if ours.describe() == theirs.describe():
@@ -133,41 +141,15 @@ class ProcessLinks(Links):
     def _check_in_step(self, purpose: Purpose, length: int = 0) -> NDArray[np.int64]:
         """Swap headers with all neighbours, to find any that does something else. Counts them."""
         self._transport.roll_call.begin_collective(purpose)
-        self.swap_headers(Header(purpose, length=length), list(self.peers(self._graphs.union)))()
-        return self.messages(self._graphs.union)
+        if self.asynchronous is not None:
+            self.asynchronous.drain()
+        self.swap_headers(Header(purpose, length=length), list(self.peers(self.graphs.union)))()
+        return self.messages(self.graphs.union)
 
     def _all_gather(self, value: Any) -> dict[int, Entry]:
-        membership, size = self._transport.membership, self._graphs.size
-        if membership is None:
-            return all_gather(self._transport, self._tree.neighbours, value, size, _JOB_TAG)
-        possible = self._graphs.possible_neighbours
-        peers = self._transport.live(possible(self._rank))
-        entries = all_gather(self._transport, peers, value, size, _JOB_TAG)
-        for node, entry in entries.items():
-            for peer in set(possible(node)).difference(entry.peers):
-                membership.learn(node, peer)
-        membership.report()
-        return entries
+        return all_gather(self._transport, self._tree.neighbours, value, self.graphs.size, JOB_TAG)
 
-    def _on_a_tree(
-        self, operation: Callable[[Tree, Sequence[Tensor]], None], tensors: Sequence[Tensor]
-    ) -> Tree:
-        """Run an operation, and return the tree on which it succeeded.
-
-        If peers may be lost, the survivors agree on a tree, work on copies, and then vote. Unless
-        every part of the tree was intact, they try again, which takes a new loss each time.
-        """
-        if self._transport.membership is None:
-            operation(self._tree, tensors)
-            return self._tree
-        votes = self._all_gather(None)
-        while True:
-            arcs = {(node, peer) for node, entry in votes.items() for peer in entry.peers}
-            tree = Tree(self._transport, (arc for arc in arcs if arc[::-1] in arcs), _JOB_TAG)
-            copies = [tensor.clone() for tensor in tensors]
-            operation(tree, copies)
-            votes = self._all_gather(tree.intact)
-            if all(node in votes and votes[node].value for node in tree.nodes):
-                for tensor, copy in zip(tensors, copies, strict=True):
-                    tensor.copy_(copy)
-                return tree
+    def _on_a_tree(self, operation: TreeOperation, tensors: Sequence[Tensor]) -> Tree:
+        """Run an operation, and return the tree on which it succeeded."""
+        operation(self._tree, tensors)
+        return self._tree

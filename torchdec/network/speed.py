@@ -11,6 +11,8 @@ from torchdec.network.links import Swap
 # Messages grow from the first of these sizes to the second, until one takes long enough to time.
 _SMALLEST, _LARGEST = 1 << 16, 1 << 26
 _LONG_ENOUGH = 0.25
+# Those from zero up are the optimizers'.
+_CHANNEL = -1
 
 
 class Speed(NamedTuple):
@@ -25,13 +27,12 @@ def edge_speeds(comm: Communicator, device: torch.device) -> dict[tuple[int, int
 
     A rank times one of its edges at a time, while other pairs of ranks time theirs.
     """
-    channel, size = next(comm.channel_ids), _SMALLEST
-    peers = sorted(comm.links.peers(comm.graphs.union))
+    size, peers = _SMALLEST, comm.links.live_peers(comm.graphs.union)
 
     def swap(peer: int, size: int) -> float:
         outgoing = torch.zeros(size, dtype=torch.uint8, device=device)
         incoming, start = torch.empty_like(outgoing), time.perf_counter()
-        comm.links.swap(channel, [Swap(peer, outgoing, incoming)])()
+        comm.links.swap(_CHANNEL, [Swap(peer, outgoing, incoming)])()
         incoming[-1].item()  # A GPU has only now received it.
         return time.perf_counter() - start
 

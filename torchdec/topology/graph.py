@@ -37,6 +37,12 @@ class Graph:
             self._neighbours[node] = dict(zip(peers.tolist(), weights.tolist(), strict=True))
         return self._neighbours[node]
 
+    def only(self, a: int, b: int) -> "Graph":
+        """The graph of one of the edges, which keeps its weight."""
+        edge = Graph(self.size, [(a, b)])
+        edge.weights[:] = self.neighbours(a)[b]
+        return edge
+
     def laplacian(self) -> NDArray[np.float64]:
         """`Λ = I − W` as a dense matrix."""
         matrix = np.zeros((self.size, self.size))

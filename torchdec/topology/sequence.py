@@ -68,6 +68,12 @@ class GraphSequence:
             return [peer for peer in range(self.size) if peer != node]
         return list(self.union.neighbours(node))
 
+    def bridged(self, bridges: list[tuple[int, int]]) -> "GraphSequence":
+        """A cycle with more edges in every round."""
+        if not bridges:
+            return self
+        return GraphSequence([Graph(self.size, [*g.edges.tolist(), *bridges]) for g in self.window])
+
     def warn_if_disconnected(self, round: int) -> None:
         """Warn, once, if a function's graphs have left nodes apart for several periods."""
         span = _PATIENCE * len(self.window)

@@ -33,19 +33,21 @@ class Stopwatch:
         self._times.append(self._now())
         return len(self._times) >= _STEPS
 
-    def choose(self, menu: Menu) -> Choice:
-        """Every rank calls it, and gets the same choice."""
+    def choose(self, menu: Menu) -> Choice | None:
+        """Every rank calls it, and gets the same choice; or none, if it has no link to time."""
         comm, exchange = self._space.comm, self._space.exchange
         assert isinstance(exchange, TreeExchange)
         own = statistics.median(b - a for a, b in pairwise(self._times)), self._work()
         step, work = map(max, zip(*comm.links.gather(own).values(), strict=True))
-        speeds = edge_speeds(comm, exchange.like.device).values()
+        if not (speeds := edge_speeds(comm, exchange.like.device).values()):
+            self._times.clear()
+            return None
         rate, latency = min(s.rate for s in speeds), statistics.median(s.latency for s in speeds)
-        load = exchange.busiest_share / rate
+        load = menu.routes.busiest_share() / rate
 
         def hidden(choice: Choice) -> bool:
             updates, tracking = (load * sent for sent in menu.bytes_a_step(choice))
-            hops = exchange.hops * choice.fragments / choice.local_steps
+            hops = 2 * menu.routes.depth * choice.fragments / choice.local_steps
             # In each step one hop travels behind the compute, and the others are waited for.
             waited = 1.0 if choice.fragments == 1 else max(0.0, 1 - 1 / hops)
             delay = waited * (updates + hops * latency) + tracking

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torchdec import _checks
 from torchdec.compression import Compressor
-from torchdec.consensus import Consensus, Exact, Penalty, Plan, TreeAverage
+from torchdec.consensus import Consensus, Exact, Gossip, Penalty, Plan, TreeAverage
 from torchdec.core import Method, Params, apply_prox
-from torchdec.exchange import Exchange, TreeExchange
+from torchdec.exchange import EdgeExchange, Exchange, TreeExchange
 from torchdec.network import Communicator, NetworkLike
 from torchdec.prox import L1, Box, Prox
 from torchdec.training import tracking as tracker
+from torchdec.training.asynchronous import AsynchronousLoop
 from torchdec.training.auto_traffic import Stopwatch
 from torchdec.training.clipping import clip_gradients
 from torchdec.training.mixing import Mixer, Pace
@@ -48,6 +49,7 @@ class LocalStepMethod(Method):
         tracking: bool,
         traffic: float | str | None,
         max_grad_norm: float | None,
+        asynchronous: bool,
     ) -> None:
         if max_grad_norm is not None:
             max_grad_norm = _checks.positive("max_grad_norm", max_grad_norm)
@@ -55,6 +57,17 @@ class LocalStepMethod(Method):
         self._local_steps = _checks.whole("local_steps", local_steps)
         self._outer, self._fragments = outer, _checks.whole("fragments", fragments)
         self._tracking, self._traffic = bool(tracking), _check_traffic(traffic)
+        self._asynchronous = bool(asynchronous)
+        if asynchronous:
+            _refuse_waiting(
+                traffic=traffic is not None,
+                consensus=consensus not in (None, Gossip()),
+                penalty=penalty is not None,
+                outer=outer is not None,
+                fragments=fragments > 1,
+                tracking=tracking,
+                L=bool(self._constants),
+            )
         if traffic is not None:
             chosen: dict[str, Any] = {
                 "compressor": compressor,
@@ -70,7 +83,7 @@ class LocalStepMethod(Method):
             consensus = TreeAverage()
         self._plan = Plan(consensus, penalty, compressor, known_constants=bool(self._constants))
         self._check_outer_loop()
-        in_a_loop = outer is not None or fragments > 1
+        in_a_loop = outer is not None or fragments > 1 or self._asynchronous
         self._compressed = compressor is not None or traffic is not None
         self._exact_mean = isinstance(consensus, TreeAverage) and (in_a_loop or self._compressed)
         self._in_a_loop = in_a_loop or self._exact_mean
@@ -79,7 +92,7 @@ class LocalStepMethod(Method):
         self._mixer = Mixer(self._plan, overlap, local_steps)
         channels = ("x", "h") if tracking else ("x",)
         super().__init__(params, network=network, compressor=compressor, channels=channels)
-        self._loop: OuterLoop | None = None
+        self._loop: OuterLoop | AsynchronousLoop | None = None
         self._stopwatch = Stopwatch(self._space)
         if not (self._in_a_loop or self._constants):
             self._mixer.start(self._space)
@@ -122,6 +135,9 @@ class LocalStepMethod(Method):
                 'traffic="auto" times real links, and the simulator has none. Give a share, such '
                 "as traffic=1/100."
             )
+        if self._asynchronous and comm.size > 1:
+            _check_asynchronous(comm)
+            return EdgeExchange(comm, like, self._compressor, damped=True)
         fragments = self._fragments if channel == "x" else 1
         if self._exact_mean and comm.size > 1:
             return TreeExchange(comm, like, self._compressor, fragments=fragments)
@@ -130,6 +146,10 @@ class LocalStepMethod(Method):
     def _start_loop(self) -> None:
         if isinstance(self._space.exchange, TreeExchange):
             self._loop = MeanLoop(self._space, self._local_steps, self._outer)
+        elif isinstance(self._space.exchange, EdgeExchange):
+            self._loop = self._comm.links.asynchronous = AsynchronousLoop(
+                self._space, self._local_steps
+            )
         elif self._in_a_loop:
             self._loop = GossipLoop(self._space, self._local_steps, self._outer, self._plan)
 
@@ -161,6 +181,9 @@ class LocalStepMethod(Method):
     def _holds_for_any_node(self, name: str) -> bool:
         return name == "outer momentum" or bool(self._constants)
 
+    def _outlasts_regrouping(self, name: str) -> bool:
+        return name == "choice" or self._holds_for_any_node(name)
+
     def _after_retiring(self) -> None:
         if self._loop is not None:
             self._loop.prepare()
@@ -190,8 +213,9 @@ class LocalStepMethod(Method):
         period = tracker.tracking_period(self._local_steps, self._compressed)
         if self._tracking and together and not undecided and (space.clock + 1) % period == 0:
             tracker.update_correction(space, period)
-        if undecided and together and self._stopwatch.tick():
-            self._announce(self._stopwatch.choose(self._menu()))
+        timed = undecided and together and self._stopwatch.tick()
+        if timed and (choice := self._stopwatch.choose(self._menu())):
+            self._announce(choice)
 
     def _step_outer_loop(self, paces: Sequence[Pace], scale: float) -> None:
         layout, proxes = self._space.layout, [pace.prox for pace in paces]
@@ -204,6 +228,8 @@ class LocalStepMethod(Method):
     def _describe_loop(self) -> str | None:
         if self._traffic is not None:
             return f"traffic={self._traffic!r}"
+        if self._asynchronous:
+            return "asynchronous gossip"
         kind = "an exact mean" if self._exact_mean else "gossip"
         return f"{kind} with fragments={self._fragments}" if self._in_a_loop else None
 
@@ -217,6 +243,25 @@ class LocalStepMethod(Method):
 
 def _projection(prox: Prox | None) -> Prox | None:
     return None if prox is None else lambda x, step: prox(x, 0.0)
+
+
+def _refuse_waiting(**given: bool) -> None:
+    if names := [name for name, present in given.items() if present]:
+        raise ValueError(
+            f"with {' and '.join(names)}, ranks wait for each other, and asynchronous=True never "
+            "waits. To send less, give it a compressor or local_steps."
+        )
+
+
+def _check_asynchronous(comm: Communicator) -> None:
+    if comm.simulated:
+        raise ValueError("asynchronous=True needs real processes: simulated nodes keep one pace.")
+    if comm.links.backend != "gloo":
+        raise ValueError('asynchronous=True needs gloo. Pass network=connect(backend="gloo").')
+    if not comm.topology.cyclic:
+        raise ValueError("asynchronous=True uses fixed edges. Give a graph, and not a function.")
+    if comm.meetings.members > 1:
+        raise ValueError("asynchronous=True needs a network that no other optimizer has used.")
 
 
 def _check_traffic(traffic: Any) -> float | str | None:

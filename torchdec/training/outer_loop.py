@@ -50,10 +50,6 @@ class OuterLoop(ABC):
     @abstractmethod
     def _finish(self) -> None: ...
 
-    def _add(self, change: Tensor, columns: slice) -> None:
-        for run in self._space.layout.runs(columns):
-            torch._foreach_add_(run.pieces, run.split(change, columns.start))
-
 
 class MeanLoop(OuterLoop):
     """All nodes hold the same anchor, and move it by the exact mean of their updates."""
@@ -80,7 +76,7 @@ class MeanLoop(OuterLoop):
         (update, mean), anchor = result, exchange.references[0]
         move = outer_step(self._outer, anchor, mean, exchange.memory, columns)
         if len(exchange.fragments) > 1:
-            self._add(torch.sub(move, update, out=update), columns)
+            self._space.layout.add(torch.sub(move, update, out=update), columns)
         else:
             # The same in exact arithmetic, and it leaves the nodes equal to the bit.
             self._space.layout.write(anchor.expand_as(update))
@@ -108,7 +104,7 @@ class GossipLoop(OuterLoop):
             anchor = memory["anchor"]
             update = layout.read(columns).sub_(anchor[:, columns])
             move = outer_step(self._outer, anchor, update.clone(), memory, columns)
-            self._add(move.sub_(update), columns)
+            self._space.layout.add(move.sub_(update), columns)
         if exchange.idle:
             return
         if self._plan.single_round:
@@ -127,6 +123,6 @@ class GossipLoop(OuterLoop):
                 self._mix(self._exchange.receive(bucket), bucket.columns)
 
     def _mix(self, change: Tensor, columns: slice) -> None:
-        self._add(change, columns)
+        self._space.layout.add(change, columns)
         if self._anchored:
             self._space.memory["anchor"][:, columns].add_(change)

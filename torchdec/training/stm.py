@@ -64,8 +64,8 @@ class DecentralizedSTM(LocalStepMethod):
         local_steps: With `lr`, exchange only in every `local_steps`-th step. On the complete graph
             this is FedAvg.
         model: The module, when `params` is not one, so that its buffers are shared and averaged.
-        traffic: With `lr`, as for `Decentralized`. So are `outer`, `fragments`, `tracking` and
-            `max_grad_norm`.
+        traffic: With `lr`, as for `Decentralized`. So are `outer`, `fragments`, `tracking`,
+            `max_grad_norm` and `asynchronous`.
 
     Example:
         >>> import torch
@@ -106,6 +106,7 @@ class DecentralizedSTM(LocalStepMethod):
         fragments: int = 1,
         tracking: bool = False,
         max_grad_norm: float | None = None,
+        asynchronous: bool = False,
     ) -> None:
         if (lr is None) == (L is None):
             raise ValueError(
@@ -150,6 +151,7 @@ class DecentralizedSTM(LocalStepMethod):
             tracking=tracking,
             traffic=traffic,
             max_grad_norm=max_grad_norm,
+            asynchronous=asynchronous,
         )
         if known := self._constants:
             self.memory = Coefficients.first(max(known["L"]), min(known["mu"]))._asdict()

@@ -58,6 +58,7 @@ class Menu:
     def __init__(self, exchange: TreeExchange, adaptive: bool, tracking: bool) -> None:
         self._exchange, self._adaptive, self._tracking = exchange, adaptive, tracking
         self._cost: Callable[..., int] = cache(exchange.cost)
+        self.routes = exchange.whole_routes()
         self.all_reduce_bytes = 8 * exchange.width * (exchange.comm.size - 1)
 
     def within(self, traffic: float) -> Choice:
@@ -88,7 +89,7 @@ class Menu:
     def _fragments(self, local_steps: int) -> int:
         exchange = self._exchange
         by_size = exchange.width // (_FEWEST_NUMBERS * exchange.comm.size)
-        wanted = max(_FEWEST_FRAGMENTS, min(by_size, local_steps // exchange.hops))
+        wanted = max(_FEWEST_FRAGMENTS, min(by_size, local_steps // (2 * self.routes.depth)))
         return min(wanted, local_steps, exchange.width)
 
     def bytes_a_step(self, choice: Choice) -> tuple[float, float]:

@@ -57,6 +57,8 @@ class Decentralized(LocalStepMethod):
         tracking: Cancel the steady pull of this node's own data, by correcting its gradients.
         max_grad_norm: Clip the gradient after that correction. With `tracking`, all nodes then
             clip about the same gradient, as under DDP.
+        asynchronous: Never wait for a neighbour in `step()`. Each edge mixes as often as its ends
+            and its link allow. Faster ranks' data then weigh more.
 
     Attributes:
         optimizer: The wrapped optimizer. The two have the same `param_groups` and `state`.
@@ -89,6 +91,7 @@ class Decentralized(LocalStepMethod):
         fragments: int = 1,
         tracking: bool = False,
         max_grad_norm: float | None = None,
+        asynchronous: bool = False,
     ) -> None:
         _check_wrappable(optimizer)
         self._prox = check_prox(prox)
@@ -107,6 +110,7 @@ class Decentralized(LocalStepMethod):
             tracking=tracking,
             traffic=traffic,
             max_grad_norm=max_grad_norm,
+            asynchronous=asynchronous,
         )
 
     def __repr__(self) -> str:

@@ -19,6 +19,7 @@ Finish: TypeAlias = Callable[[], set[int]]
 # Seconds to wait for others when this process is failing anyway.
 BRIEFLY = 1.0
 CLOSED = "the network has been closed."
+NOT_FINITE = "a norm or an entry is not finite."
 OUT_OF_STEP = (
     "Every rank must make the same calls in the same order. One may take fewer steps than the "
     "others only before averaged(), save() or its exit, at the same line and on one network."

@@ -55,7 +55,6 @@ class Connection:
     delays the other's acknowledgements, and a swap takes a sixth longer.
 
     Attributes:
-        round_trip: The seconds that a short message takes there and back.
         posted: The number of batches posted.
         finished: The number that have ended well. They end in order.
         heard: When a segment or a notice last came.
@@ -65,7 +64,11 @@ class Connection:
     """
 
     def __init__(
-        self, group: Any, changed: threading.Event, on_notice: Callable[[list[Any]], bool]
+        self,
+        group: Any,
+        round_trip: float,
+        changed: threading.Event,
+        on_notice: Callable[[list[Any]], bool],
     ) -> None:
         """`group` has two ranks. `on_notice` runs in a thread, and says whether the peer stays."""
         self.posted = self.finished = 0
@@ -74,7 +77,7 @@ class Connection:
         self._group, self._other = group, 1 - group.rank()
         self._leaving = False
         self._changed, self._on_notice = changed, on_notice
-        self.round_trip, self._window = 0.0, 2
+        self._round_trip, self._window = round_trip, 2
         # Counts of segments.
         self._expected = self._received = 0
         self._arrivals: deque[float] = deque()
@@ -87,6 +90,10 @@ class Connection:
             threading.Thread(target=job, name="torchdec", daemon=True)
             for job in (self._follow, self._listen)
         ]
+
+    @property
+    def idle(self) -> bool:
+        return self.finished == self.posted
 
     def open(self) -> None:
         for thread in self._threads:
@@ -125,11 +132,11 @@ class Connection:
             never.wait(timedelta(milliseconds=1))
         self._mark_closed()
 
-    def release(self) -> None:
+    def release(self, wait: bool = True) -> None:
         """Cut, and end the threads. One that gloo leaves stuck stays asleep for good."""
         self.cut()
         self._queue.put(None)
-        for thread in self._threads:
+        for thread in self._threads if wait else ():
             thread.join(BRIEFLY)
 
     def _start(self, verb: Callable[..., Any], data: Tensor, tag: int) -> Any:
@@ -173,7 +180,7 @@ class Connection:
 
     def _note_arrival(self) -> None:
         """Make the window what arrives within the lead. It shrinks only on a busy link."""
-        now, lead = time.monotonic(), _LEAD + 2 * self.round_trip
+        now, lead = time.monotonic(), _LEAD + 2 * self._round_trip
         self.heard = self.moved = now
         self._received += 1
         self._arrivals.append(now)

@@ -24,9 +24,14 @@ def agree(
     usual = next(rank for rank, other in digests.items() if other == common)
     odd = next(rank for rank, other in digests.items() if other != common)
     setups = gather(setup if digest in (common, digests[odd]) else None)
-    ours, theirs = setups.get(usual, {}), setups.get(odd, {})
-    key = next((key for key in ours | theirs if ours.get(key) != theirs.get(key)), "their set-up")
-    raise ValueError(
-        f"the ranks differ in {key}: rank {odd} has {theirs.get(key, 'none')}, but rank {usual} "
-        f"has {ours.get(key, 'none')}. Give every rank the same."
-    )
+    require_same(setups.get(odd, {}), f"rank {odd}", setups.get(usual, {}), f"rank {usual}")
+    raise ValueError(f"rank {odd} was set up unlike rank {usual}. Give every rank the same.")
+
+
+def require_same(odd: dict[str, str], who: str, usual: dict[str, str], others: str) -> None:
+    for key in usual | odd:
+        if usual.get(key) != odd.get(key):
+            raise ValueError(
+                f"the ranks differ in {key}: {who} has {odd.get(key, 'none')}, but {others} has "
+                f"{usual.get(key, 'none')}. Give every rank the same."
+            )

@@ -14,6 +14,7 @@ import torch
 import torch.distributed as dist
 
 from torchdec.transport.batch import BRIEFLY, Finish, Message, stage, unprofiled
+from torchdec.transport.dialer import Pair
 from torchdec.transport.transport import Transport
 
 # Seconds between two looks at the unfinished batches.
@@ -47,11 +48,11 @@ class NcclTransport(Transport):
         store: Any,
         rank: int,
         size: int,
-        peers: list[int],
+        pairs: dict[int, Pair],
         timeout: float,
         device: torch.device,
     ) -> None:
-        super().__init__(store, rank, peers, timeout, None)
+        super().__init__(rank, pairs, timeout)
         options = dist.ProcessGroupNCCL.Options()
         # torch's watchdog ends the process, so it must come after the error that names the peer.
         options._timeout = timedelta(seconds=4 * timeout)
@@ -63,7 +64,6 @@ class NcclTransport(Transport):
 
     def start(self) -> None:
         """NCCL would connect each pair at its first message, and block without any timeout."""
-        super().start()
         receives, sends = ([(peer, self._byte()) for peer in self._connections] for _ in "ab")
 
         def connect() -> None:

@@ -1,124 +1,127 @@
-"""How the ranks first meet, through torch's process group, and open a transport."""
+"""How the ranks first meet, and open a transport."""
 
-import atexit
+import itertools
 import json
-import os
-import secrets
-import sys
-import time
-import weakref
 from datetime import timedelta
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 
 from torchdec.topology import GraphSequence
-from torchdec.transport.batch import BRIEFLY, from_buffer
+from torchdec.transport.batch import from_buffer
+from torchdec.transport.diagnosis import check_interface, explain_gloo
+from torchdec.transport.dialer import Pair, connect_pair
+from torchdec.transport.elastic import ElasticTransport
 from torchdec.transport.handshake import agree
+from torchdec.transport.lobby import Identity, Lobby
 from torchdec.transport.membership import Membership
 from torchdec.transport.nccl import NcclTransport
+from torchdec.transport.process_group import (
+    choose_backend,
+    existing_group,
+    forget_watchdog_signal,
+    is_users,
+    make_default_group,
+    rank_and_size,
+)
+from torchdec.transport.secret import Secret, challenge
+from torchdec.transport.store import GroupStore, MasterStore, Store
 from torchdec.transport.transport import Transport
 
 # The fixed length in which a rank's description of its network travels.
 _RECORD_BYTES = 512
-# The default groups that we have made, and not the user.
-_our_groups: weakref.WeakSet[dist.ProcessGroup] = weakref.WeakSet()
+# Numbers this process's networks. A rank that runs the script again counts the same.
+_networks = itertools.count()
 
 
-def rank_and_size(group: dist.ProcessGroup | None) -> tuple[int, int]:
-    if group is not None or dist.is_initialized():
-        if dist.get_rank(group) < 0:
-            raise ValueError("this rank is not in the group that it passed to connect().")
-        return dist.get_rank(group), dist.get_world_size(group)
-    rank, size = os.environ.get("RANK"), os.environ.get("WORLD_SIZE")
-    if rank is None and size in (None, "1"):
-        return 0, 1
-    if not (rank and size and rank.isdigit() and size.isdigit() and int(rank) < int(size)):
-        raise ValueError(
-            f"RANK={rank} and WORLD_SIZE={size} do not describe a rank of a job. "
-            "Set both, with 0 ≤ RANK < WORLD_SIZE, or neither to train alone."
-        )
-    return int(rank), int(size)
+class Settings(NamedTuple):
+    """The arguments of `connect`."""
+
+    graphs: GraphSequence
+    backend: str | None
+    device: torch.device
+    timeout: float
+    seed: int
+    tolerant: bool
+    min_nodes: int | None
+    bridge: bool
+    secret: Secret
+
+    def identity(self, rank: int) -> Identity:
+        setup = {"their graph": self.graphs.description, "their seed": str(self.seed)}
+        setup["on_failure"] = "continue" if self.tolerant else "raise"
+        setup |= {"min_nodes": str(self.min_nodes), "bridge": str(self.bridge)}
+        return Identity(rank, setup | {"having a secret": str(self.secret.given)}, self.secret)
 
 
-def group_timeout(group: dist.ProcessGroup | None) -> float | None:
-    """The seconds that the user has given a process group, by default the default one."""
-    if group is None and dist.is_initialized():
-        group = dist.distributed_c10d._get_default_group()
-    if group is None or group in _our_groups:
-        return None
-    backend: Any = group._get_backend(group._device_types[0])
-    # With TORCH_DISTRIBUTED_DEBUG=DETAIL, the backend has a wrapper.
-    options = getattr(getattr(backend, "wrapped_pg", backend), "options", None)
-    return None if options is None else options._timeout.total_seconds()
-
-
-def choose_device(device: torch.device | str | None, backend: str | None) -> torch.device:
-    if device is None:
-        enough = torch.cuda.device_count() >= int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-        device = "cuda" if backend == "nccl" or (enough and backend is None) else "cpu"
-    device = torch.device(device)
-    if backend == "nccl" and device.type != "cuda":
-        raise ValueError(f'NCCL needs a CUDA device, but got {device}. Use backend="gloo".')
-    if device.type != "cuda":
-        return device
-    if not torch.cuda.is_available():
-        raise RuntimeError('this process sees no GPU. Use device="cpu" and backend="gloo".')
-    if device.index is None:
-        local_rank = os.environ.get("LOCAL_RANK")
-        index = torch.cuda.current_device() if local_rank is None else int(local_rank)
-        if index >= torch.cuda.device_count():
+def open_transport(group: dist.ProcessGroup | None, settings: Settings) -> Transport:
+    """A rank that comes to a running job gets a transport without connections."""
+    check_interface()
+    (rank, size), group = rank_and_size(group), existing_group(group)
+    own, timeout, fewest = settings.identity(rank), settings.timeout, settings.min_nodes
+    if is_users(group):
+        if fewest is not None:
             raise ValueError(
-                f"local rank {index} has no GPU of its own: there are {torch.cuda.device_count()}. "
-                "Start one rank for each GPU."
+                "a process group needs all of its ranks, so min_nodes cannot go with one. Leave "
+                "out init_process_group() and group=."
             )
-        return torch.device("cuda", index)
-    return device
+        return _open_in_group(group, None, own, settings)
+    master = MasterStore(rank, f"torchdec/network{next(_networks)}", timeout)
+    if group is not None:
+        return _open_in_group(group, master, own, settings)
+    lobby = Lobby(master, own, size, fewest, timeout)
+    if (start := lobby.enter()) is None:
+        return _elastic({}, [rank], master, own, settings, newcomer=True)
+    store = dist.PrefixStore(start.name, lobby.store)
+    if fewest is not None:
+        return _elastic(
+            _pairs(store, rank, start.ranks, settings), start.ranks, master, own, settings
+        )
+    forget_watchdog_signal(store)
+    try:
+        backend = "gloo" if settings.tolerant else settings.backend
+        group = make_default_group(store, backend, settings.device, timeout)
+    except RuntimeError as error:
+        raise RuntimeError(explain_gloo(store, rank, "another rank", error)) from error
+    return _open_in_group(group, master, own, settings)
 
 
-def _choose_backend(backend: str | None, device: torch.device, config: str) -> str:
-    """`config` lists the process group's backend for each type of device."""
-    if backend == "nccl" and "cuda:nccl" not in config:
-        raise ValueError(f'the process group ({config}) has no NCCL. Use backend="gloo".')
-    return backend or ("nccl" if device.type == "cuda" and "cuda:nccl" in config else "gloo")
-
-
-def open_transport(
-    group: dist.ProcessGroup | None,
-    graphs: GraphSequence,
-    backend: str | None,
-    device: torch.device,
-    timeout: float,
-    seed: int,
-    tolerant: bool,
+def _open_in_group(
+    group: Any, master: MasterStore | None, own: Identity, settings: Settings
 ) -> Transport:
     """Compare the ranks' networks and connect them: the only use of the group's collectives."""
-    backend = "gloo" if tolerant else backend
-    group = _default_group(backend, device, timeout) if group is None else group
-    config, rank, size = dist.get_backend_config(group), group.rank(), group.size()
-    backend = _choose_backend(backend, device, config)
+    config, rank, size, timeout = (
+        dist.get_backend_config(group),
+        own.rank,
+        group.size(),
+        settings.timeout,
+    )
+    backend = choose_backend(
+        "gloo" if settings.tolerant else settings.backend, settings.device, config
+    )
     # The public get_group_store() is missing from torch 2.7.
-    store, limit = dist.distributed_c10d._get_process_group_store(group), timedelta(seconds=timeout)
-    meeting: Any = group
+    store = dist.distributed_c10d._get_process_group_store(group)
+    if rank == 0:
+        forget_watchdog_signal(store)
     if "cpu:" not in config:
         # A first collective on NCCL would block outside any timeout of ours.
-        meeting = dist.ProcessGroupGloo(_fresh_store(store, rank, size, limit), rank, size, limit)
-    gather = partial(_all_gather, meeting, timeout)
-    setup = {"their graph": graphs.description, "their backend": backend, "their seed": str(seed)}
-    setup["on_failure"] = "continue" if tolerant else "raise"
-    if rank == 0:
-        _forget_watchdog_signal(store)
+        keys = _fresh_store(store, rank, size, timeout)
+        group = dist.ProcessGroupGloo(keys, rank, size, timedelta(seconds=timeout))
+    gather = partial(_all_gather, group, timeout)
     # A store can outlive a job, as torchrun's does on a restart, so this job's keys get a name.
-    job = agree(gather, setup, secrets.token_hex(8))[0]
-    store, peers = dist.PrefixStore(f"torchdec/{job}", store), graphs.possible_neighbours(rank)
+    job = agree(gather, own.setup | {"their backend": backend}, challenge())[0]
+    if own.secret.given:
+        own.secret.check_group(gather, rank)
+    store, ranks = dist.PrefixStore(f"torchdec/{job}", store), list(range(size))
+    pairs = _pairs(store, rank, ranks, settings)
     if backend == "nccl":
-        transport: Transport = NcclTransport(store, rank, size, peers, timeout, device)
+        transport: Transport = NcclTransport(store, rank, size, pairs, timeout, settings.device)
+    elif settings.tolerant:
+        transport = _elastic(pairs, ranks, master or GroupStore(store), own, settings)
     else:
-        transport = Transport(
-            store, rank, peers, timeout, Membership(rank, graphs) if tolerant else None
-        )
+        transport = Transport(rank, pairs, timeout)
     gather(None)
     transport.start()
     # Rank 0 may hold the store, so it must not leave before all have connected.
@@ -126,78 +129,30 @@ def open_transport(
     return transport
 
 
-def _default_group(backend: str | None, device: torch.device, timeout: float) -> dist.ProcessGroup:
-    """The default process group, which is made if it is missing."""
-    if not dist.is_initialized():
-        nccl = device.type == "cuda" and backend != "gloo" and dist.is_nccl_available()
-        # NCCL's watchdog aborts the process, so it must come after the error that names the peer.
-        limit = timedelta(seconds=3 * timeout if nccl else timeout)
-        options: dict[str, Any] = {}
-        if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
-            store, rank, size = next(dist.rendezvous("env://", timeout=limit))
-            options = {
-                "store": _fresh_store(store, rank, size, limit),
-                "rank": rank,
-                "world_size": size,
-            }
-        dist.init_process_group("cpu:gloo,cuda:nccl" if nccl else "gloo", timeout=limit, **options)
-        _our_groups.add(dist.distributed_c10d._get_default_group())
-        atexit.register(_end_default_group, device if nccl else None, timeout)
-    return dist.distributed_c10d._get_default_group()
+def _pairs(store: Any, rank: int, ranks: list[int], settings: Settings) -> dict[int, Pair]:
+    # Making a group blocks until the peer does too. Rising order cannot deadlock.
+    peers = sorted(set(ranks).intersection(settings.graphs.possible_neighbours(rank)))
+    return {peer: connect_pair(store, rank, peer, settings.timeout) for peer in peers}
 
 
-def _end_default_group(gpu: torch.device | None, timeout: float) -> None:
-    if not dist.is_initialized():
-        return
-    if gpu is None:
-        dist.destroy_process_group()
-        return
-    # Destroying a group of NCCL waits for the host's other ranks. A rank that has crashed would
-    # hang in it, and torchrun would never restart the job. So let its work end, and abort.
-    deadline = time.monotonic() + (BRIEFLY if hasattr(sys, "last_value") else timeout)
-    while not torch.cuda.current_stream(gpu).query() and time.monotonic() < deadline:
-        time.sleep(0.01)
-    dist.distributed_c10d._abort_process_group()
+def _elastic(
+    pairs: dict[int, Pair],
+    ranks: list[int],
+    store: Store,
+    own: Identity,
+    settings: Settings,
+    newcomer: bool = False,
+) -> Transport:
+    membership = Membership(own.rank, settings.graphs, settings.bridge, ranks)
+    return ElasticTransport(pairs, settings.timeout, membership, store, own, newcomer)
 
 
-def _fresh_store(store: Any, rank: int, size: int, limit: timedelta) -> Any:
-    """A part of a store that no earlier attempt of the job has used.
-
-    After a restart torchrun's store still has the dead ranks' addresses, and the agents' counts of
-    restarts need not agree. So each rank asks rank 0 for a new prefix, under a key of its own.
-    """
-    name = secrets.token_hex(8)
-    if rank > 0:
-        store.set(f"torchdec/asks/{rank}", name)
-        try:
-            store.wait([f"torchdec/answer/{name}"], limit)
-        except RuntimeError as error:
-            raise RuntimeError(_absent("rank 0, or one before this,", limit)) from error
-        name = store.get(f"torchdec/answer/{name}").decode()
-        store.set(f"torchdec/{name}/{rank}", "here")
-    else:
-        _forget_watchdog_signal(store)
-    deadline = time.monotonic() + limit.total_seconds()
-    for other in range(1, size) if rank == 0 else ():
-        while not store.check([f"torchdec/{name}/{other}"]):
-            if time.monotonic() > deadline:
-                raise RuntimeError(_absent(f"rank {other}", limit))
-            if store.check([f"torchdec/asks/{other}"]):
-                store.set(f"torchdec/answer/{store.get(f'torchdec/asks/{other}').decode()}", name)
-            time.sleep(0.002)
-    return dist.PrefixStore(f"torchdec/{name}", store)
-
-
-def _absent(who: str, limit: timedelta) -> str:
-    return f"{who} did not call connect() within {limit.total_seconds():g} s."
-
-
-def _forget_watchdog_signal(store: Any) -> None:
-    """NCCL's watchdog leaves a key outside all prefixes, which would end a restarted job too."""
-    while isinstance(store, dist.PrefixStore):
-        store = store.underlying_store
-    if store.check(["exception_dump"]):
-        store.delete_key("exception_dump")
+def _fresh_store(store: Any, rank: int, size: int, timeout: float) -> Any:
+    """A part of a group's store that no earlier attempt of the job has used."""
+    own = Identity(rank, {"on_failure": "raise"}, Secret(None))
+    start = Lobby(GroupStore(dist.PrefixStore("torchdec", store)), own, size, None, timeout).enter()
+    assert start is not None
+    return dist.PrefixStore(f"torchdec/{start.name}", store)
 
 
 def _all_gather(group: Any, timeout: float, value: Any) -> dict[int, Any]:

@@ -60,18 +60,24 @@ class RollCall:
     Attributes:
         furthest: The most progress that any rank has told of.
         stop: The number of a signal that some rank has got, or 0. A signal handler may set it.
+        regroup: Whether some rank has called for all to regroup.
     """
 
     def __init__(self, rank: int, tell: Callable[..., None]) -> None:
         self._rank, self._tell, self._lock = rank, tell, threading.RLock()
-        self.furthest = Progress(0, 0, rank, 0, [])
-        self.steps = self._collectives = self._purpose = 0
-        self._recent: deque[int] = deque(maxlen=_HISTORY)
-        self.stop, self._stop_told = 0, False
-        self._meeting = 0
-        self._arrivals: dict[int, dict[int, Arrival]] = {}
-        # By step and wish: the ranks that have it.
-        self._wishes: dict[int, dict[str, set[int]]] = {}
+        self.stop = 0
+        self.reset()
+
+    def reset(self) -> None:
+        """Begin to count anew, as all ranks do after they have regrouped."""
+        with self._lock:
+            self.furthest = Progress(0, 0, self._rank, 0, [])
+            self.steps = self._collectives = self._purpose = self._meeting = 0
+            self._recent: deque[int] = deque(maxlen=_HISTORY)
+            self.regroup = self._stop_told = False
+            self._arrivals: dict[int, dict[int, Arrival]] = {}
+            # By step and wish: the ranks that have it.
+            self._wishes: dict[int, dict[str, set[int]]] = {}
 
     @property
     def behind(self) -> bool:
@@ -95,8 +101,9 @@ class RollCall:
 
     def undo_step(self) -> None:
         with self._lock:
-            self.steps -= 1
-            self._recent.pop()
+            if self.steps:
+                self.steps -= 1
+                self._recent.pop()
 
     def begin_collective(self, purpose: int) -> None:
         with self._lock:
@@ -108,9 +115,9 @@ class RollCall:
             self._spread(self._own())
             self._admit(self._meeting, self._rank, arrival)
 
-    def complete(self, ranks: Iterable[int]) -> bool:
+    def arrived(self) -> set[int]:
         with self._lock:
-            return self._arrivals[self._meeting].keys() >= set(ranks)
+            return set(self._arrivals.get(self._meeting, ()))
 
     def conclude(self) -> dict[int, Arrival]:
         """End a complete meeting. A collective must follow, unless the ranks exit."""
@@ -123,6 +130,12 @@ class RollCall:
             self._stop_told = True
             self._tell("stop", self.stop)
         return self.stop
+
+    def call_regroup(self) -> None:
+        with self._lock:
+            if not self.regroup:
+                self.regroup = True
+                self._tell("regroup")
 
     def hear(self, notice: list[Any]) -> bool:
         """Take a notice, in an edge's thread, and return whether it is one of ours."""
@@ -138,6 +151,8 @@ class RollCall:
                 case ["stop", int(number)]:
                     self.stop = self.stop or number
                     self.spread_stop()
+                case ["regroup"]:
+                    self.call_regroup()
                 case _:
                     return False
         return True

@@ -7,16 +7,14 @@ import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from datetime import timedelta
 from functools import partial
 from typing import Any
 
 import torch
-import torch.distributed as dist
 
 from torchdec.transport.batch import BRIEFLY, CLOSED, OUT_OF_STEP, Finish, Message, stage
+from torchdec.transport.dialer import Pair
 from torchdec.transport.gloo import Connection
-from torchdec.transport.membership import Membership
 from torchdec.transport.roll_call import RollCall
 
 # A node that uses the network shows a sign of life this often in each timeout.
@@ -27,7 +25,6 @@ _TICK = 0.2
 _GRACE = 2.0
 # Seconds for a peer that has sent NaN to say so itself.
 _OWN_WORD = 3.0
-_PING_TAG = -1
 _CPU = torch.device("cpu")
 
 
@@ -38,7 +35,6 @@ class Transport:
       for. Only the training thread sends it, so a node that is stuck in its own code falls silent.
       A peer is lost after `timeout` of silence. If all are alive and nothing moves for twice as
       long, they wait for each other.
-    - `lost`, with an edge that was given up. It is passed on, so that all know whom they can reach.
     - `leaving`, with the sender's error if it has one, which is passed on unless losses are
       tolerated. The receiver answers in kind, and so shows that it has read everything.
     - `note`, with a JSON value for the neighbours alone.
@@ -51,44 +47,30 @@ class Transport:
         failure: Why the transport can no longer be used, if so.
         aborted: Whether an error has been raised, which may have ended an exchange half-way.
         waited: The seconds spent waiting for each peer.
-        membership: If a lost peer is no error, the record of the losses.
         notes: For each topic, the last notes that have come, each after its sender.
         matches_lengths: Whether a payload can only ever meet a receive of its own length.
     """
 
     backend, matches_lengths = "gloo", True
 
-    def __init__(
-        self, store: Any, rank: int, peers: list[int], timeout: float, membership: Membership | None
-    ) -> None:
-        self.rank, self.timeout, self.membership = rank, timeout, membership
+    def __init__(self, rank: int, pairs: dict[int, Pair], timeout: float) -> None:
+        self.rank, self.timeout = rank, timeout
         self.failure: str | None = None
         self.aborted = False
         self.waited: dict[int, float] = defaultdict(float)
         self.notes: dict[int, deque[tuple[int, Any]]] = defaultdict(partial(deque, maxlen=256))
-        self.roll_call = RollCall(rank, self._tell_all)
+        self.roll_call = RollCall(rank, self._tell_job)
         self._changed = threading.Event()
         self._connections: dict[int, Connection] = {}
         self._reasons: dict[int, str] = {}
         self._last_beat = self._last_told = time.monotonic()
-        # Making a group blocks until the peer does too. Rising order cannot deadlock.
-        for peer in sorted(peers):
-            group = self._connect(store, peer)
-            self._connections[peer] = Connection(group, self._changed, partial(self._hear, peer))
+        for peer, pair in pairs.items():
+            self._add(peer, pair)
         for connection in self._connections.values():
             connection.open()
 
     def start(self) -> None:
-        """Once all ranks have their connections: time a round trip, for the senders' windows."""
-        times = []
-        for _ in range(3):
-            began = time.monotonic()
-            pings = [[(p, torch.zeros(1, device=_CPU)) for p in self._connections] for _ in "ab"]
-            self.post_control(pings[0], pings[1], _PING_TAG)()
-            times.append(time.monotonic() - began)
-        self.waited.clear()
-        for connection in self._connections.values():
-            connection.round_trip = min(times)
+        """Once all ranks have their connections."""
 
     def post(self, receives: Sequence[Message], sends: Sequence[Message], tag: int) -> Finish:
         """Start a batch. The tensors must be left alone until it has been finished, once."""
@@ -117,13 +99,25 @@ class Transport:
             if limit is not None:
                 break
             self._lose(peer, cause)
-        if self.membership is not None:
-            self.membership.report()
-        return done()
+        self._report()
+        return limit is None or done()
 
     def live(self, peers: Iterable[int]) -> list[int]:
         """Those of some neighbours that have not been given up."""
-        return list(peers) if self.membership is None else self.membership.joined(self.rank, peers)
+        return list(peers)
+
+    def has_arrived(self, peer: int) -> bool:
+        """Whether all batches with a peer can be finished without waiting."""
+        return not self.live([peer]) or self._connections[peer].idle
+
+    def poll(self, peer: int, since: float) -> bool:
+        """As `has_arrived`, for a node that never waits. It keeps the timeout from that time on."""
+        self.check_open()
+        self._beat(now := time.monotonic(), now)
+        if not self.has_arrived(peer) and (cause := self._trouble(peer, since, now, self.timeout)):
+            self._lose(peer, cause)
+            self._report()
+        return self.has_arrived(peer)
 
     def check_open(self) -> None:
         if self.failure is not None:
@@ -164,16 +158,15 @@ class Transport:
         for connection in connections.values():
             connection.release()
 
-    def _connect(self, store: Any, peer: int) -> Any:
-        keys = dist.PrefixStore(f"{min(self.rank, peer)}-{max(self.rank, peer)}", store)
-        limit = timedelta(seconds=self.timeout)
-        try:
-            return dist.ProcessGroupGloo(keys, int(self.rank > peer), 2, limit)
-        except RuntimeError as error:
-            raise RuntimeError(
-                f"rank {self.rank} could not connect to rank {peer}. If the hosts have several "
-                "network interfaces, name the right one in GLOO_SOCKET_IFNAME."
-            ) from error
+    def _add(self, peer: int, pair: Pair) -> None:
+        self._reasons.pop(peer, None)
+        self._connections[peer] = Connection(*pair, self._changed, partial(self._hear, peer))
+
+    def _open(self, peer: int, pair: Pair) -> None:
+        if peer in self._connections:
+            self._connections[peer].release(wait=False)
+        self._add(peer, pair)
+        self._connections[peer].open()
 
     def _start(self, receives: list[Message], sends: list[Message], tag: int) -> Finish:
         parts: dict[int, tuple[list[torch.Tensor], list[torch.Tensor]]] = {}
@@ -189,18 +182,19 @@ class Transport:
         self.check_open()
         for peer, cause in self._await(batches, self.timeout):
             self._connections[peer].cut()
-            self._lose(peer, cause if self.membership else f"{cause} {OUT_OF_STEP}")
+            self._lose_in_batch(peer, cause)
             lost.add(peer)
-        if self.membership is not None:
-            self.membership.report()
+        self._report()
         return lost
 
     def _lose(self, peer: int, cause: str) -> None:
-        if self.membership is None:
-            raise self.abort(cause)
-        self._connections[peer].cut()
-        self.membership.give_up(peer, cause)
-        self._spread_loss(self.rank, peer)
+        raise self.abort(cause)
+
+    def _lose_in_batch(self, peer: int, cause: str) -> None:
+        self._lose(peer, f"{cause} {OUT_OF_STEP}")
+
+    def _report(self) -> None:
+        """Tell the user what losses have come to."""
 
     def _await(
         self, batches: dict[int, int], patience: float, done: Callable[[], bool] = bool
@@ -238,7 +232,7 @@ class Transport:
 
     def _trouble(self, peer: int, start: float, now: float, patience: float) -> str | None:
         connection = self._connections[peer]
-        if now > connection.closed + (0 if connection.broken else _GRACE):
+        if now > connection.closed + (0 if connection.broken or connection.idle else _GRACE):
             return self._reasons.get(peer) or (
                 f"rank {peer} closed its connection to rank {self.rank}. It was killed, it failed "
                 "and its own output says why, or it ended early."
@@ -262,28 +256,31 @@ class Transport:
             case ["alive", float(idle)] if connection := self._connections.get(peer):
                 connection.moved = max(connection.moved, time.monotonic() - idle)
                 return True
-            case ["lost", int(a), int(b)]:
-                self._spread_loss(a, b)
-                return True
             case ["leaving", str(reason)]:
                 self._reasons[peer] = f"rank {peer} failed: {reason}"
-                if self.membership is None and self.failure is None:
-                    for connection in self._open_connections():
-                        connection.leave(reason)
-                    self.failure = reason
+                self._hear_failure(reason)
             case ["note", int(topic), value]:
                 self.notes[topic].append((peer, value))
                 return True
             case _:
-                return self.roll_call.hear(notice)
+                return self._hear_other(notice)
         return False
 
-    def _spread_loss(self, a: int, b: int) -> None:
-        if self.membership is not None and self.membership.learn(a, b):
-            self._tell_all("lost", a, b)
+    def _hear_failure(self, reason: str) -> None:
+        if self.failure is None:
+            for connection in self._open_connections():
+                connection.leave(reason)
+            self.failure = reason
+
+    def _hear_other(self, notice: list[Any]) -> bool:
+        return self.roll_call.hear(notice)
+
+    def _tell_job(self, *notice: Any) -> None:
+        """Send news that the neighbours pass on."""
+        self._tell_all(*notice)
 
     def _open_connections(self) -> list[Connection]:
-        return [c for c in self._connections.values() if c.closed == math.inf]
+        return [c for c in list(self._connections.values()) if c.closed == math.inf]
 
     def _tell_all(self, *notice: Any) -> None:
         for connection in self._open_connections():

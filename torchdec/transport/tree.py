@@ -6,6 +6,7 @@ import networkx as nx
 import torch
 from torch import Tensor
 
+from torchdec.transport.batch import NOT_FINITE, malformed
 from torchdec.transport.transport import Transport
 
 # Tensors travel in pieces of this many numbers, so that all levels of the tree work at once.
@@ -15,7 +16,7 @@ _PIECE = 1 << 18
 class Tree:
     """One node's place in a breadth-first tree of its component, rooted at the lowest node.
 
-    Every node must make the same calls.
+    Every node must make the same calls. Of a call's tensors, the first `finite` must arrive so.
 
     Attributes:
         nodes: The component.
@@ -38,29 +39,41 @@ class Tree:
         self._children = list(self._subtree_sizes)
         self.neighbours = self._parents + self._children
 
-    def broadcast(self, tensors: Sequence[Tensor]) -> None:
-        for piece in _pieces(tensors):
+    def broadcast(self, tensors: Sequence[Tensor], finite: int) -> None:
+        for piece, checked in _pieces(tensors, finite):
             for parent in self._parents:
-                self._receive(parent, piece)
+                self._receive(parent, piece, checked)
             self._send(self._children, piece)
 
-    def average(self, tensors: Sequence[Tensor]) -> None:
+    def average(self, tensors: Sequence[Tensor], finite: int) -> None:
         # Subtrees send means, summed in float64, so equal values stay equal and none overflows.
         nodes = 1 + sum(self._subtree_sizes.values())
-        for piece in _pieces(tensors):
+        for piece, checked in _pieces(tensors, finite):
             total = piece.to(torch.float64, copy=True)
             for child, size in self._subtree_sizes.items():
-                total.add_(self._receive(child, piece), alpha=size)
+                total.add_(self._receive(child, piece, checked), alpha=size)
             self._send(self._parents, piece.copy_(total / nodes))
-        self.broadcast(tensors)
+        self.broadcast(tensors, finite)
 
     def _send(self, peers: list[int], tensor: Tensor) -> None:
         self.intact &= not self._transport.post([], [(peer, tensor) for peer in peers], self._tag)()
 
-    def _receive(self, peer: int, tensor: Tensor) -> Tensor:
-        self.intact &= not self._transport.post([(peer, tensor)], [], self._tag)()
-        return tensor
+    def _receive(self, peer: int, tensor: Tensor, checked: bool) -> Tensor:
+        transport = self._transport
+        sound = not transport.post([(peer, tensor)], [], self._tag)()
+        if sound and checked and not is_finite(tensor):
+            transport.reject(peer, malformed(peer, transport.rank, NOT_FINITE))
+            sound = False
+        self.intact &= sound
+        # Passing on what was left of a bad message would get this node the blame.
+        return tensor if sound else tensor.zero_()
 
 
-def _pieces(tensors: Sequence[Tensor]) -> list[Tensor]:
-    return [piece for t in tensors if t.numel() for piece in t.view(-1).split(_PIECE)]
+def is_finite(tensor: Tensor) -> bool:
+    """Of floats of 16 bits or more. Others are taken on trust."""
+    return not (tensor.is_floating_point() and tensor.itemsize > 1) or bool(tensor.isfinite().all())
+
+
+def _pieces(tensors: Sequence[Tensor], finite: int) -> list[tuple[Tensor, bool]]:
+    flat = [(tensor.view(-1), i < finite) for i, tensor in enumerate(tensors) if tensor.numel()]
+    return [(piece, checked) for tensor, checked in flat for piece in tensor.split(_PIECE)]

@@ -1,0 +1,101 @@
+"""Words for a connection that failed: where it led, and the likely cure."""
+
+import ipaddress
+import os
+import re
+import socket
+import time
+from contextlib import suppress
+from typing import Any
+
+from torchdec.transport.store import Store, read, write
+
+_INTERFACE = "GLOO_SOCKET_IFNAME"
+# How gloo names the other end.
+_REMOTE = re.compile(r"remote=\[([^\]]+)\]:(\d+)")
+# Seconds to wait for the explanation of the end that has dialled.
+_PATIENCE = 1.0
+
+
+def check_interface() -> None:
+    known = [name for _, name in socket.if_nameindex()]
+    names = [name for name in os.environ.get(_INTERFACE, "").split(",") if name]
+    # An alias such as eth0:1 has no index of its own.
+    if unknown := [name for name in names if name.partition(":")[0] not in known]:
+        raise RuntimeError(
+            f"{_INTERFACE} names the interface {unknown[0]}, but the host {socket.gethostname()} "
+            f"has only {', '.join(known)}. Name the one that reaches the other hosts."
+        )
+
+
+def explain_store(rank: int, master: Store, error: BaseException) -> str:
+    where, cause = master.place, _first_line(error)
+    if master.hosting:
+        return f"rank 0 cannot listen at {where}: {cause}. End what uses it, or change MASTER_PORT."
+    if isinstance(error, socket.gaierror):
+        cure = "MASTER_ADDR must be a name that this host can resolve, or an address."
+    else:
+        cure = "Rank 0 has not been started or has ended, or a firewall blocks that port."
+        if _is_loopback(master.host):
+            cure += " If rank 0 is on another host, MASTER_ADDR must not resolve to loopback."
+    return f"rank {rank} cannot reach the rendezvous at {where}, {_origin()}: {cause}. {cure}"
+
+
+def explain_gloo(store: Any, rank: int, peer: str, error: BaseException) -> str:
+    """Only the end that dials learns the address, so it leaves its words for the other."""
+    if remote := _REMOTE.search(str(error)):
+        if _is_loopback(remote[1]):
+            cure = (
+                "That is a loopback address, which other hosts cannot reach: the peer's host name "
+                f"resolves to it, or its {_INTERFACE} is lo. Set {_INTERFACE} there to the "
+                "interface that reaches this host."
+            )
+        else:
+            cure = (
+                "A firewall may block it: gloo listens on a free port, so allow all TCP ports "
+                f"between the hosts. Or the peer's {_INTERFACE} names a network that this host is "
+                "not on."
+            )
+        words = f"rank {rank} could not connect to {peer} at {remote[1]}, port {remote[2]}, "
+        words += f"{_origin()}. {cure}"
+        with suppress(RuntimeError):
+            write(store, "failure", words)
+        return words
+    deadline = time.monotonic() + _PATIENCE
+    with suppress(RuntimeError):
+        while not (told := read(store, "failure", str)) and time.monotonic() < deadline:
+            time.sleep(0.05)
+        if told:
+            return told[0]
+    return (
+        f"rank {rank} waited in vain for a connection with {peer}, {_origin()}: "
+        f"{_first_line(error)}. That rank has failed and says why, a firewall blocks this host's "
+        f"TCP ports, or {_INTERFACE} must name another interface."
+    )
+
+
+def _origin() -> str:
+    host = socket.gethostname()
+    if interface := os.environ.get(_INTERFACE):
+        return f"from the host {host} and its interface {interface}"
+    address = _address(host)
+    kind = ", which is loopback" if _is_loopback(address) else ""
+    return f"from the host {host} and the interface of its name ({address}{kind})"
+
+
+def _address(host: str) -> str:
+    try:
+        return str(socket.getaddrinfo(host, None)[0][4][0])
+    except (OSError, UnicodeError):
+        return host
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(_address(host)).is_loopback
+    except ValueError:
+        return False
+
+
+def _first_line(error: BaseException) -> str:
+    return (str(error).splitlines() or [type(error).__name__])[0][:200].rstrip(".")

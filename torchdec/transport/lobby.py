@@ -1,0 +1,140 @@
+"""How a process gets into a job: at its start, or later, while it runs."""
+
+import time
+from typing import Any, NamedTuple
+
+from torchdec.transport.diagnosis import explain_store
+from torchdec.transport.handshake import require_same
+from torchdec.transport.secret import CURE, Secret, challenge
+from torchdec.transport.store import Store, read, write
+
+# Seconds that rank 0 waits for more ranks once it has enough. A running job answers sooner.
+_GRACE = 1.0
+# Seconds for the port of a rank 0 that was killed to become free.
+_PORT_PATIENCE = 8.0
+
+
+class Identity(NamedTuple):
+    """A rank, and what it must have in common with the others."""
+
+    rank: int
+    setup: dict[str, str]
+    secret: Secret
+
+
+class Start(NamedTuple):
+    """`name` is new in each attempt of a job, since a store can outlive one, as torchrun's does."""
+
+    name: str
+    ranks: list[int]
+
+
+def answer(store: Any, own: Identity, asker: int, name: str = "") -> None:
+    """Tell a rank that asks, if one does, the name of a job that starts; or else that it runs."""
+    if asked := read(store, f"asks/{asker}", str):
+        proof = own.secret.prove("answer", asked[0], name, own.setup)
+        write(store, f"{'starts' if name else 'runs'}/{asked[0]}", name, own.setup, proof)
+
+
+class Lobby:
+    """Each rank asks with a challenge of its own. Rank 0 answers, or the ranks that miss it do.
+
+    A rank then proves itself under the name that it was told, and rank 0 starts those that have.
+    """
+
+    store: Any
+
+    def __init__(
+        self, master: Store, own: Identity, size: int, fewest: int | None, timeout: float
+    ) -> None:
+        """Without `fewest`, all ranks start together, and compare their set-ups afterwards."""
+        self._master, self._own, self._size, self._fewest = master, own, size, fewest
+        self._timeout = timeout
+        self._reset()
+
+    def enter(self) -> Start | None:
+        """Returns `None` if the job is running already."""
+        began, trouble = time.monotonic(), None
+        while (waited := time.monotonic() - began) < self._timeout:
+            try:
+                self.store, trouble = self.store or self._master.open(), None
+                write(self.store, f"asks/{self._own.rank}", self._challenge)
+                if self._hear("runs") is not None:
+                    return None
+                if start := self._lead() if self._own.rank == 0 else self._follow():
+                    return start
+            except (OSError, RuntimeError) as error:
+                self._reset()
+                trouble = error
+                returning = self._own.setup["on_failure"] == "continue"
+                if self._master.hosting and waited >= _PORT_PATIENCE * returning:
+                    break
+            time.sleep(min(0.1, 0.002 + waited / 50))
+        if trouble is not None:
+            raise RuntimeError(explain_store(self._own.rank, self._master, trouble)) from trouble
+        raise RuntimeError(self._why_not())
+
+    def _reset(self) -> None:
+        self.store, self._challenge = None, challenge()
+        self._name: str | None = challenge() if self._own.rank == 0 else None
+        self._present, self._enough_since = {0}, 0.0
+
+    def _hear(self, kind: str) -> str | None:
+        if not (found := read(self.store, f"{kind}/{self._challenge}", str, dict, str)):
+            return None
+        (name, setup, proof), own = found, self._own
+        if not own.secret.accepts(proof, "answer", self._challenge, name, setup):
+            has = (
+                "another secret than the job" if own.secret.given else "no secret, but the job has"
+            )
+            raise ValueError(f"rank {own.rank} has {has}, and is not admitted. {CURE}")
+        if kind == "runs" or self._fewest is not None:
+            require_same(own.setup, f"rank {own.rank}", setup, "the job")
+        return name
+
+    def _lead(self) -> Start | None:
+        assert self._name is not None
+        for rank in self._absent():
+            answer(self.store, self._own, rank, self._name)
+        if len(self._present) < (self._fewest or self._size):
+            return None
+        self._enough_since = self._enough_since or time.monotonic()
+        if len(self._present) < self._size and time.monotonic() < self._enough_since + _GRACE:
+            return None
+        write(self.store, f"{self._name}/ranks", sorted(self._present))
+        return Start(self._name, sorted(self._present))
+
+    def _follow(self) -> Start | None:
+        own = self._own
+        if self._name is None and (name := self._hear("starts")):
+            self._name = name
+            write(self.store, f"{name}/here/{own.rank}", own.secret.prove("here", name, own.rank))
+        started = self._name and read(self.store, f"{self._name}/ranks", list)
+        return (
+            Start(self._name, *started)
+            if self._name and started and own.rank in started[0]
+            else None
+        )
+
+    def _absent(self) -> list[int]:
+        for rank in set(range(self._size)) - self._present:
+            proof = read(self.store, f"{self._name}/here/{rank}", str)
+            if proof and self._own.secret.accepts(proof[0], "here", self._name, rank):
+                self._present.add(rank)
+        return sorted(set(range(self._size)) - self._present)
+
+    def _why_not(self) -> str:
+        within = f"within {self._timeout:g} s"
+        if self._name is None:
+            return (
+                f"no one answered rank {self._own.rank} at {self._master.place}, {within}. "
+                "Rank 0 did not call connect(). Or the job is "
+                "running, and still has this rank, has no living neighbour of it, or lacks "
+                'on_failure="continue".'
+            )
+        try:
+            absent = f"the ranks {self._absent()}"
+        except RuntimeError:
+            absent = "some ranks"
+        fewer = "" if self._fewest is None else f" min_nodes is {self._fewest}."
+        return f"{absent} did not call connect() {within}, or failed and say why.{fewer}"

@@ -1,0 +1,83 @@
+"""The key-value store in which ranks find each other. It may go away with rank 0, and return."""
+
+import json
+import os
+import socket
+import sys
+from abc import ABC, abstractmethod
+from datetime import timedelta
+from typing import Any
+
+import torch.distributed as dist
+
+# Seconds for the store's host to accept a connection.
+_KNOCK = 3.0
+
+
+class Store(ABC):
+    """Attributes: `hosting`, whether this process is its server."""
+
+    host, place, hosting = "", "the process group's store", False
+
+    @abstractmethod
+    def open(self) -> Any:
+        """A new client, since one that waits blocks its other users. Raises if no one is there."""
+
+
+class MasterStore(Store):
+    """The store at `MASTER_ADDR` and `MASTER_PORT`. Rank 0 hosts it, unless torchrun does."""
+
+    def __init__(self, rank: int, scope: str, timeout: float) -> None:
+        host, port = os.environ.get("MASTER_ADDR"), os.environ.get("MASTER_PORT", "")
+        if not (host and port.isdigit() and int(port) < 2**16):
+            raise ValueError(
+                f"MASTER_ADDR={host} and MASTER_PORT={port or None} do not say where the ranks "
+                "meet. Set both, or launch with torchrun."
+            )
+        self.host, self.port, self._scope, self._timeout = host, int(port), scope, timeout
+        self.place = f"{host}, port {port}"
+        self.hosting = rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True"
+        self._server: Any = None
+
+    def open(self) -> Any:
+        limit = timedelta(seconds=self._timeout)
+        if self.hosting and self._server is None:
+            libuv = os.environ.get("USE_LIBUV", "0" if sys.platform == "win32" else "1") == "1"
+            options = {"wait_for_workers": False, "multi_tenant": True, "use_libuv": libuv}
+            self._server = dist.TCPStore(self.host, self.port, None, True, limit, **options)
+            return dist.PrefixStore(self._scope, self._server)
+        # torch's client would keep trying, and print each failure.
+        socket.create_connection((self.host, self.port), min(_KNOCK, self._timeout)).close()
+        return dist.PrefixStore(
+            self._scope, dist.TCPStore(self.host, self.port, None, False, limit)
+        )
+
+
+class GroupStore(Store):
+    """The store of a process group that the user has made. Once it is gone, it stays so."""
+
+    def __init__(self, store: Any) -> None:
+        self._store, self._gone = store, False
+
+    def open(self) -> Any:
+        if self._gone:
+            raise ConnectionError("the process group's store is gone.")
+        try:
+            self._store.check(["torchdec"])
+        except RuntimeError:
+            self._gone = True
+            raise
+        return self._store.clone() if hasattr(self._store, "clone") else self._store
+
+
+def write(store: Any, key: str, *values: Any) -> None:
+    store.set(key, json.dumps(values))
+
+
+def read(store: Any, key: str, *kinds: type) -> list[Any] | None:
+    """The values under a key, if they are there and of those kinds. It does not wait."""
+    try:
+        values = json.loads(store.get(key)) if store.check([key]) else None
+    except (ValueError, RecursionError):
+        return None
+    return values if isinstance(values, list) and tuple(map(type, values)) == kinds else None
