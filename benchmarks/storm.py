@@ -71,7 +71,7 @@ def draw(seed: int) -> list[Fault]:
 
 
 class Storm:
-    """Attributes: `flaws`, all that has gone wrong; and `counts`, of the faults that have struck."""
+    """Attributes: `flaws`, all that has gone wrong; and `counts`, of the faults so far."""
 
     def __init__(self, hosts: Hosts, job: str, data: Images) -> None:
         self._hosts, self._job, self._data = hosts, job, data

@@ -54,7 +54,7 @@ def _main(function, args, rank, size, port, folder):
     atexit._run_exitfuncs()  # multiprocessing would skip them
 
 
-def outcomes(size, function, *args, timeout=int(os.environ.get("T", 90)), doomed=(), restart=False):
+def outcomes(size, function, *args, timeout=90, doomed=(), restart=False):
     """Each rank's `function(rank, *args)`, or its `Failure`. Ranks in `doomed` may never end.
 
     With `restart`, a rank that is killed is started again.

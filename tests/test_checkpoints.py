@@ -3,6 +3,7 @@
 import os
 import random
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -98,6 +99,36 @@ def saves_on_without_rank_0(rank, folder):
 def test_survivors_keep_the_last_step_of_the_whole_job(tmp_path):
     ranks.run(3, saves_on_without_rank_0, tmp_path)
     assert {path.name[4] for path in tmp_path.glob("*rank1*")} == {"1", "2", "6", "7"}
+
+
+def dies_inside_a_save(rank, folder, moment):
+    network = torchdec.connect("ring", on_failure="continue")
+    optimizer = DecentralizedSTM(small_net(), lr=0.1, network=network)
+    checkpoints = Checkpoints(folder / str(rank), optimizer)
+    start = checkpoints.restore()
+    for step in range(start + 1, 10 if moment else 0):
+        optimizer.step()
+        if (rank, step) == (1, 4):
+            setattr(*MOMENTS[moment], lambda *_: os.kill(os.getpid(), signal.SIGKILL))
+        checkpoints.save()
+    return start
+
+
+MOMENTS = {
+    "writing": (os, "fsync"),
+    "telling the others": (Checkpoints, "_gather"),
+    "deleting": (Path, "unlink"),
+}
+
+
+@pytest.mark.processes
+@pytest.mark.parametrize("moment", MOMENTS)
+def test_two_whole_steps_outlast_a_rank_that_dies_inside_a_save(moment, tmp_path):
+    ranks.run(3, dies_inside_a_save, tmp_path, moment, doomed=[1])
+    steps = [{path.name[4] for path in (tmp_path / rank).glob("*.pt")} for rank in "012"]
+    older, newer = sorted(set.intersection(*steps))[-2:]
+    (tmp_path / f"2/step{newer}-rank2-of-3.pt").write_bytes(b"damaged")
+    assert ranks.run(3, dies_inside_a_save, tmp_path, None) == [int(older)] * 3
 
 
 def test_parameters_outside_any_module_are_saved(tmp_path):

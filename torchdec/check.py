@@ -48,14 +48,16 @@ def check(network: Network) -> bool:
             print(line, flush=True)
 
     say(f"torch {torch.__version__}, {network.topology}, backend: {comm.links.backend}")
-    for node, place in comm.links.gather(f"{network.device} on {socket.gethostname()}").items():
+    places = comm.links.gather(f"{network.device} on {socket.gethostname()}", str)
+    for node, place in places.items():
         say(f"rank {node}: {place}")
     for (a, b), (rate, latency) in edge_speeds(comm, network.device).items():
         say(f"edge {a} - {b}: {rate * 8e-6:,.0f} Mbit/s each way, latency {1000 * latency:.1f} ms")
     sound = True
     for name, options in _MODES.items():
         expected = _train(simulate(network.topology), options)[rank]
-        errors = comm.links.gather(float((_train(network, options)[0] - expected).abs().max()))
+        own = float((_train(network, options)[0] - expected).abs().max())
+        errors = comm.links.gather(own, float)
         wrong = [node for node, error in errors.items() if not error <= _TOLERANCE]
         sound &= not wrong
         verdict = f"the ranks {wrong} DIFFER from" if wrong else "equal to"

@@ -1,5 +1,6 @@
 """NaN and malformed messages stop at the edge, with an error that names where they came from."""
 
+import itertools
 import math
 import pickle
 
@@ -10,6 +11,7 @@ from problems import Quadratic, small_net, train_net
 
 import torchdec
 from torchdec import PPS, Cast, DecentralizedSTM, Int8, RandK, TopK
+from torchdec.transport import NOT_FINITE
 
 MODES = [
     {"lr": 0.1},
@@ -151,6 +153,28 @@ def test_a_malformed_message_names_its_sender_and_changes_nothing():
             assert message.startswith("rank 2 sent rank 1 a malformed message")
             assert flaw in message
             assert untouched
+
+
+def hears_a_flawed_collective(rank):
+    seen, torchdec.transport.transport._OWN_WORD = [], 0.1
+    for name, flaw in itertools.product(("average", "broadcast"), ("NaN", "length")):
+        network = torchdec.connect("path")
+        links = network._comm.links
+        x = torch.ones(1, 5 + (rank == 0 and flaw == "length"))
+        x[0, 0] = math.nan if rank == 0 and flaw == "NaN" else 1
+        with pytest.raises(RuntimeError) as caught:  # noqa: PT012
+            getattr(links, name)([x.clone()], finite=1)
+            links.gather(0, int)
+        seen.append(str(caught.value))
+    return seen
+
+
+@pytest.mark.processes
+def test_a_mean_and_a_broadcast_get_a_rounds_checks():
+    seen = ranks.run(2, hears_a_flawed_collective)[1]
+    assert seen[::2] == [f"rank 0 sent rank 1 a malformed message: {NOT_FINITE}"] * 2
+    for message in seen[1::2]:
+        assert "a malformed message: it has 2" in message
 
 
 def without_pickle(rank, folder):

@@ -43,7 +43,7 @@ def test_neighbours_agree(size, seed, risk):
     wires = [Wires(node, queues, lifetimes) for node in range(size)]
     with ThreadPoolExecutor(size) as pool:
         views = list(
-            pool.map(lambda w: all_gather(w, list(graph[w.rank]), -w.rank, size, 0), wires)
+            pool.map(lambda w: all_gather(w, list(graph[w.rank]), -w.rank, int, size, 0), wires)
         )
 
     graph.remove_edges_from((w.rank, peer) for w in wires for peer in w.lost)

@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+from types import SimpleNamespace
 
 import pytest
 import ranks
@@ -71,6 +72,40 @@ def waits_in_a_circle(rank):
 def test_ranks_that_wait_for_each_other_do_not_hang():
     for failure in ranks.outcomes(3, waits_in_a_circle):
         assert "wait for each other" in failure.message
+
+
+class SlowGroup:
+    """A link on which each segment of a payload takes a fifth of a second."""
+
+    def __init__(self, group):
+        self.group, self.send = group, group.send
+
+    def recv(self, tensors, *where):
+        work = self.group.recv(tensors, *where)
+        slow = SimpleNamespace(wait=lambda limit: (work.wait(limit), time.sleep(0.2)))
+        return slow if tensors[0].numel() > 1000 else work
+
+
+def waits_behind_a_slow_link(rank, folder):
+    """One message from 0 to 1 takes four timeouts. Ranks 2 and 3 have only each other's word."""
+    network = torchdec.connect("path", timeout=1.5)
+    transport = network._comm.links._transport
+    x = torch.full((30 << 17 if rank < 2 else 1,), float(rank))
+    if rank == 1:
+        transport._connections[0]._group = SlowGroup(transport._connections[0]._group)
+    if rank > 0:
+        transport.post([(rank - 1, x)], [], tag=9)()
+    if rank < 3:
+        transport.post([], [(rank + 1, x[:1] if rank else x)], tag=9)()
+    (folder / str(rank)).touch()
+    while not (folder / "3").exists():
+        time.sleep(0.05)
+    return x[-1].item()
+
+
+@pytest.mark.processes
+def test_a_slow_link_is_no_deadlock(tmp_path):
+    assert ranks.run(4, waits_behind_a_slow_link, tmp_path) == [0] * 4
 
 
 def ends_early(rank):

@@ -112,7 +112,7 @@ class Checkpoints:
             )
         self._space.check_finite()
         write(self._path(step), self._parts.state())
-        answers = self._gather(self._steps())
+        answers = self._gather(self._steps(), list[int])
         if len(answers) == self._network.size:
             self._whole = _common(answers)[-2:]
         # A step that was saved while a rank was away is not common, and goes in its turn too.
@@ -142,9 +142,9 @@ class Checkpoints:
                 self._space.member.catch_up(site)
             return self._optimizer.steps
         self._check_shards()
-        size, listed = self._network.size, self._gather(files_in(self._folder))
+        size, listed = self._network.size, self._gather(files_in(self._folder), list[File])
         seen = {rank: [File(*file) for file in files] for rank, files in listed.items()}
-        answers = self._gather(self._steps())
+        answers = self._gather(self._steps(), list[int])
         others = {(f.step, f.size) for files in seen.values() for f in files if f.size != size}
         candidates = [*others, *((step, size) for step in _common(answers))]
         shards = self._space.shard.gather((candidates, len(set().union(*answers.values()))))
@@ -181,7 +181,8 @@ class Checkpoints:
 
     def _load_own(self, step: int) -> bool:
         saved = read(self._path(step))
-        if not self._in_all_shards(all(self._gather(saved is not None).values())) or saved is None:
+        readable = all(self._gather(saved is not None, bool).values())
+        if not self._in_all_shards(readable) or saved is None:
             return False
         self._parts.load(saved)
         self._whole = [step]
@@ -196,8 +197,8 @@ class Checkpoints:
         mean = Mean(self._folder, self._parts, self._space.comm)
         return self._in_all_shards(mean.load(step, nodes, seen))
 
-    def _gather(self, value: Any) -> dict[int, Any]:
-        return self._space.comm.links.gather(value, Purpose.SAVE)
+    def _gather(self, value: Any, shape: Any) -> dict[int, Any]:
+        return self._space.comm.links.gather(value, shape, Purpose.SAVE)
 
     def _path(self, step: int) -> Path:
         return self._folder / File(step, self._network.size, self._network.nodes[0]).name

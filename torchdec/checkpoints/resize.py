@@ -42,9 +42,10 @@ class Mean:
                     readers[file].append(rank)
         if not (found := self._read_all(readers)):
             return False
-        (outline,) = filter(None, self._gather(self._outlines.get(found[0])).values())
+        (outline,) = filter(None, self._gather(self._outlines.get(found[0]), str | None).values())
         states = torch.load(io.BytesIO(base64.b64decode(outline)), weights_only=True)
-        counts = sum(map(Counter, self._gather(self._counts).values()), Counter[str]())
+        counted = self._gather(self._counts, dict[str, int])
+        counts = sum(map(Counter, counted.values()), Counter[str]())
         for path, holder, key in self._averaged(states):
             like = holder[key]
             total = (
@@ -67,8 +68,8 @@ class Mean:
             )
         return True
 
-    def _gather(self, value: Any) -> dict[int, Any]:
-        return self._comm.links.gather(value, Purpose.SAVE)
+    def _gather(self, value: Any, shape: Any) -> dict[int, Any]:
+        return self._comm.links.gather(value, shape, Purpose.SAVE)
 
     def _read_all(self, readers: dict[File, list[int]]) -> list[int]:
         """The old ranks whose files were read. If one copy is damaged, the next is tried."""
@@ -83,7 +84,8 @@ class Mean:
                         self._add(file)
                     except ValueError as refusal:
                         error = str(refusal)
-            for theirs, error_there in self._gather([list(self._outlines), error]).values():
+            answers = self._gather([list(self._outlines), error], tuple[list[int], str | None])
+            for theirs, error_there in answers.values():
                 if error_there is not None:
                     raise ValueError(error_there)
                 found.update(theirs)

@@ -90,7 +90,7 @@ def _compare(buffers: dict[str, Tensor], comm: Communicator) -> bool:
     """Raise if the ranks' buffers differ in shape. Returns whether any has an infinity."""
     shapes = {f"their buffer {n}": f"{b.dtype} {list(b.shape)}" for n, b in buffers.items()}
     try:
-        return not all(comm.agree(shapes, all(map(is_finite, buffers.values()))))
+        return not all(comm.agree(shapes, all(map(is_finite, buffers.values())), bool))
     except ValueError as error:
         raise RuntimeError(
             f"{error} A buffer must have the same size everywhere, unless averaged(buffers=[...]) "

@@ -51,7 +51,7 @@ class Frozen:
     def retire(self, answer: Tensor) -> None:
         """Set what all ranks have frozen to the mean of their answers, and stop sending it."""
         space = self._space
-        votes = space.comm.links.gather(self._long_frozen(), Purpose.FREEZE)
+        votes = space.comm.links.gather(self._long_frozen(), list[int], Purpose.FREEZE)
         agreed = set.intersection(*map(set, votes.values()))
         slots = [slot for slot in space.layout.slots if slot.index in agreed]
         widths = [slot.columns.stop - slot.columns.start for slot in slots]

@@ -306,7 +306,7 @@ class Method(torch.optim.Optimizer):
         if shard.name is not None:
             self._check_sharding()
         self._first_setup = self._setup(shared := self._shared())
-        parts = self._comm.agree(self._first_setup, self._constants)
+        parts = self._comm.agree(self._first_setup, self._constants, dict[str, list[float]])
         self._constants = {name: [v for part in parts for v in part[name]] for name in parts[0]}
         model_tensors.check_node_axes(model, self._comm)
         if not (trained := [entry for entry in self._trained() if entry[0].requires_grad]):

@@ -72,7 +72,7 @@ def broadcast(tensors: Iterable[Tensor], comm: Communicator) -> None:
     """Give every node node 0's values."""
     tensors = [real(t.detach()) for t in tensors if local(t).numel() and has_rows(t, comm)]
     # A mask may hold infinity, so node 0 says which tensors the others may check.
-    finite = comm.agree({}, [comm.simulated or is_finite(t) for t in tensors])[0]
+    finite = comm.agree({}, [comm.simulated or is_finite(t) for t in tensors], list[bool])[0]
     tensors = [
         t for kind in (True, False) for t, f in zip(tensors, finite, strict=True) if f == kind
     ]

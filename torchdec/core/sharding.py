@@ -54,7 +54,7 @@ class Shard:
 
     def check_peers(self, comm: Communicator) -> None:
         """Unlike shards often have one shape, so nothing else would tell them apart."""
-        names = [name or "the whole model" for name in comm.agree({}, self.name)]
+        names = [name or "the whole model" for name in comm.agree({}, self.name, str | None)]
         if odd := next((node for node, name in enumerate(names) if name != names[0]), 0):
             raise ValueError(
                 f"the network would mix different shards: node 0 has {names[0]}, and node {odd} "

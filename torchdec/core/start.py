@@ -34,7 +34,7 @@ class Start:
         """`params` are the optimizer's. `shared` has the model's other tensors too."""
         self._params, self._comm, self._own = params, comm, digest(params)
         buffers = [] if model is None else list(model.buffers())
-        differs = comm.simulated or self._own != comm.agree({}, self._own)[0]
+        differs = comm.simulated or self._own != comm.agree({}, self._own, str)[0]
         displaced = [*buffers, *params] if differs else buffers
         self._displaced = [(t, local(t).detach().to("cpu", copy=True)) for t in displaced]
         model_tensors.broadcast(shared if comm.simulated else _unequal(shared, comm), comm)
@@ -51,7 +51,8 @@ class Start:
     def check(self) -> None:
         """Compare the ranks, and raise if rank 0 has loaded weights and another has not."""
         changes = [_change(_sample(tensor), before) for tensor, before in self._samples.items()]
-        for loaded in zip(*self._comm.agree({"their checkpoint": "none"}, changes), strict=True):
+        each = self._comm.agree({"their checkpoint": "none"}, changes, list[str | None])
+        for loaded in zip(*each, strict=True):
             if loaded[0] is None or set(loaded) != {loaded[0], None}:
                 continue
             raise ValueError(
@@ -65,7 +66,7 @@ def _unequal(tensors: list[Tensor], comm: Communicator) -> list[Tensor]:
     """Those that differ between the ranks. A pretrained model need not cross a slow link."""
     if comm.size == 1:
         return []
-    digests = comm.agree({}, [digest([tensor])[:16] for tensor in tensors])
+    digests = comm.agree({}, [digest([tensor])[:16] for tensor in tensors], list[str])
     return [tensor for tensor, *each in zip(tensors, *digests, strict=True) if len(set(each)) > 1]
 
 

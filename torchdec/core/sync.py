@@ -28,14 +28,14 @@ def follow_loaded_weights(space: Workspace) -> None:
 def any_adopted(space: Workspace, adopted: bool) -> bool:
     """Make sure that all ranks resume at one step. Returns whether any has another node's state."""
     moment = "any step" if space.comm.links.asynchronous else f"step {space.clock}"
-    return any(space.comm.agree({"their checkpoint": moment}, adopted))
+    return any(space.comm.agree({"their checkpoint": moment}, adopted, bool))
 
 
 def resume(space: Workspace) -> None:
     """Make sure that all ranks' exchanges go on from the same moment of one run."""
     exchanges = space.exchanges.values()
     positions = "; ".join(exchange.position() for exchange in exchanges)
-    torn = any(space.comm.agree({"their exchange": positions}, space.exchange.torn))
+    torn = any(space.comm.agree({"their exchange": positions}, space.exchange.torn, bool))
     for exchange in exchanges:
         if torn and exchange.references:
             # The ends of an edge that was lost have moved its reference apart.
@@ -71,4 +71,4 @@ def _mean(space: Workspace) -> Tensor:
 def all_equal(x: Tensor, comm: Communicator) -> bool:
     """Whether all nodes have the same `x`, to the bit."""
     digests = [digest([row]) for row in x]
-    return len(set().union(*comm.links.gather(digests).values())) == 1
+    return len(set().union(*comm.links.gather(digests, list[str]).values())) == 1

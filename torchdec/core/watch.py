@@ -5,6 +5,7 @@ import math
 import warnings
 from collections import deque
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
 from torch import Tensor, nn
@@ -91,9 +92,10 @@ class RateWatch:
             return
         self._own.append((steps, clock, rates[0], sum(rates)))
         if steps % _PERIOD == 0:
-            self._comm.links.send_note(self._topic, [self._loads, *self._own[-1]])
-        taken = self._comm.links.take_notes(self._topic)
-        fresh = [(peer, _Rates(*rates)) for peer, (loads, *rates) in taken if loads == self._loads]
+            self._comm.links.send_note(self._topic, [self._loads, self._own[-1]])
+        take = partial(self._comm.links.take_note, self._topic, tuple[int, _Rates])
+        taken = iter(take, None)
+        fresh = [(peer, _Rates(*rates)) for peer, (loads, rates) in taken if loads == self._loads]
         notes, self._early = self._early[-_HISTORY:] + fresh, []
         for peer, theirs in notes:
             if theirs.steps > steps or theirs.clock > clock:

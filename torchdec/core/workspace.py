@@ -73,7 +73,7 @@ class Workspace:
     def align_clocks(self) -> None:
         """Asynchronous ranks go on from the furthest clock. Every rank calls it."""
         if self.comm.links.asynchronous:
-            self.clock = max(self.comm.agree({}, self.clock))
+            self.clock = max(self.comm.agree({}, self.clock, int))
 
     def raise_if_failed(self) -> None:
         """Raise any error that the steps so far have found. It waits for the device."""

@@ -54,7 +54,7 @@ class Exchange:
         self.torn = self.deferred = False
         self.checks = Checks()
         # Ranks on different kinds of device must still cut alike.
-        self._bucket_size: int = min(comm.links.gather(bucket_size(like.device)).values())
+        self._bucket_size: int = min(comm.links.gather(bucket_size(like.device), int).values())
         self.observer: Callable[[slice, Tensor], None] | None = None
         self._id, self._compressor = next(comm.channel_ids), compressor
         self._codec = codec_of(Cast(like.dtype) if compressor is None else compressor)

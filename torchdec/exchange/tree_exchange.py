@@ -241,7 +241,7 @@ class TreeExchange(Exchange):
         """Agree on the edges that are left, and return whether any has gone since the last time."""
         self.checks.read()
         links = self.comm.links
-        votes = links.gather(links.live_peers(self.comm.graphs.union))
+        votes = links.gather(links.live_peers(self.comm.graphs.union), list[int])
         edges = [[a, b] for a, b in self._edges if b in votes.get(a, ()) and a in votes.get(b, ())]
         if edges == self._edges:
             return False

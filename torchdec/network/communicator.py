@@ -71,13 +71,13 @@ class Communicator:
     def graphs(self) -> GraphSequence:
         return self.links.graphs
 
-    def agree(self, setup: dict[str, str], extra: Any = None) -> list[Any]:
+    def agree(self, setup: dict[str, str], extra: Any = None, shape: Any = Any) -> list[Any]:
         """Raise on every rank if their `setup`s differ; else return all their `extra`s."""
-        return agree(self.links.gather, setup, extra)
+        return agree(self.links.gather, setup, extra, shape)
 
     def mean(self, local_sum: float) -> float:
         """The mean of a number over all nodes, from its sum over the local ones."""
-        return sum(self.links.gather(local_sum).values()) / self.size
+        return sum(self.links.gather(local_sum, float).values()) / self.size
 
     def average(self, tensors: Sequence[Tensor], finite: int | None = None) -> None:
         """Overwrite contiguous `[k, n]` tensors with their mean over all nodes.

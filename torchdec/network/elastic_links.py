@@ -36,8 +36,10 @@ class ElasticLinks(ProcessLinks):
     def events(self) -> list[tuple[int, str]]:
         return list(self._membership.events)
 
-    def gather(self, value: Any, purpose: Purpose = Purpose.HANDSHAKE) -> dict[int, Any]:
-        return {self._rank: value} if self.alone else super().gather(value, purpose)
+    def gather(
+        self, value: Any, shape: Any, purpose: Purpose = Purpose.HANDSHAKE
+    ) -> dict[int, Any]:
+        return {self._rank: value} if self.alone else super().gather(value, shape, purpose)
 
     def broadcast(self, tensors: Sequence[Tensor], finite: int) -> None:
         if not self.alone:
@@ -46,7 +48,7 @@ class ElasticLinks(ProcessLinks):
     def average(self, tensors: Sequence[Tensor], finite: int) -> NDArray[np.int64]:
         return np.zeros(1, np.int64) if self.alone else super().average(tensors, finite)
 
-    def regroup(self, value: Any) -> tuple["nx.Graph[int]", dict[int, Any]]:
+    def regroup(self, value: Any, shape: Any) -> tuple["nx.Graph[int]", dict[int, Any]]:
         """Take the new connections in. Returns the job's graph, and each node's JSON value.
 
         An edge's attribute `new` says whether it is one of them. Of the edges beyond the topology,
@@ -55,8 +57,8 @@ class ElasticLinks(ProcessLinks):
         transport, size = self.transport, self.graphs.size
         kept, new = transport.begin_regroup()
         self.swap_headers(Header(Purpose.REGROUP), kept + new)()
-        own = [transport.epoch, new, value]
-        entries = all_gather(transport, transport.live(kept + new), own, size, JOB_TAG)
+        own, shape = [transport.epoch, new, value], tuple[int, list[int], shape]
+        entries = all_gather(transport, transport.live(kept + new), own, shape, size, JOB_TAG)
         graph: nx.Graph[int] = nx.empty_graph([self._rank])
         for a, b in _mutual(entries):
             graph.add_edge(a, b, new=b in entries[a].value[1])
@@ -93,9 +95,9 @@ class ElasticLinks(ProcessLinks):
                 needed.append((a, b))
         return needed
 
-    def _all_gather(self, value: Any) -> dict[int, Entry]:
+    def _all_gather(self, value: Any, shape: Any) -> dict[int, Entry]:
         membership, transport = self._membership, self.transport
-        entries = all_gather(transport, membership.live(), value, self.graphs.size, JOB_TAG)
+        entries = all_gather(transport, membership.live(), value, shape, self.graphs.size, JOB_TAG)
         for node, entry in entries.items():
             for peer in set(membership.neighbours(node)).difference(entry.peers):
                 transport.spread_loss(node, peer)
@@ -107,12 +109,12 @@ class ElasticLinks(ProcessLinks):
 
         Unless every part of the tree was intact, they try again, which takes a new loss each time.
         """
-        votes = self._all_gather(None)
+        votes = self._all_gather(True, bool)
         while True:
             tree = Tree(self.transport, _mutual(votes), JOB_TAG)
             copies = [tensor.clone() for tensor in tensors]
             operation(tree, copies)
-            votes = self._all_gather(tree.intact)
+            votes = self._all_gather(tree.intact, bool)
             if all(node in votes and votes[node].value for node in tree.nodes):
                 for tensor, copy in zip(tensors, copies, strict=True):
                     tensor.copy_(copy)

@@ -139,8 +139,10 @@ class Links:
         """
         return lambda: None
 
-    def gather(self, value: Any, purpose: Purpose = Purpose.HANDSHAKE) -> dict[int, Any]:
-        """The JSON `value` of each reachable process, in order of rank."""
+    def gather(
+        self, value: Any, shape: Any, purpose: Purpose = Purpose.HANDSHAKE
+    ) -> dict[int, Any]:
+        """The JSON `value` of each reachable process, in order of rank. All fit that annotation."""
         return {0: value}
 
     def broadcast(self, tensors: Sequence[Tensor], finite: int) -> None:
@@ -169,12 +171,8 @@ class Links:
     def send_note(self, topic: int, value: Any) -> None:
         """Send the peers a short JSON value. No one waits for it."""
 
-    def take_notes(self, topic: int) -> list[tuple[int, Any]]:
-        """The peers and their notes since the last call."""
-        return []
-
-    def take_note(self, topic: int) -> Any:
-        """The oldest note, or `None`."""
+    def take_note(self, topic: int, shape: Any) -> tuple[int, Any] | None:
+        """The sender of the oldest note and its value, if there is one."""
 
     def wait_until(self, done: Callable[[], bool], limit: float | None) -> bool:
         """Wait for the roll call's news. With a `limit` in seconds, also give up if a peer goes."""

@@ -20,8 +20,10 @@ from torchdec.transport import (
     Transport,
     Tree,
     all_gather,
+    fits,
     from_buffer,
     malformed,
+    unexpected,
 )
 
 # Headers share one tag, so that two ranks that do different things find out.
@@ -86,9 +88,11 @@ class ProcessLinks(Links):
 
         return settle
 
-    def gather(self, value: Any, purpose: Purpose = Purpose.HANDSHAKE) -> dict[int, Any]:
+    def gather(
+        self, value: Any, shape: Any, purpose: Purpose = Purpose.HANDSHAKE
+    ) -> dict[int, Any]:
         self._check_in_step(purpose)
-        return {node: entry.value for node, entry in self._all_gather(value).items()}
+        return {node: entry.value for node, entry in self._all_gather(value, shape).items()}
 
     def broadcast(self, tensors: Sequence[Tensor], finite: int) -> None:
         self._check_in_step(Purpose.HANDSHAKE, sum(t.nbytes for t in tensors))
@@ -108,13 +112,13 @@ class ProcessLinks(Links):
     def send_note(self, topic: int, value: Any) -> None:
         self._transport.send_note(topic, value)
 
-    def take_notes(self, topic: int) -> list[tuple[int, Any]]:
-        notes = self._transport.notes[topic]
-        return [notes.popleft() for _ in range(len(notes))]
-
-    def take_note(self, topic: int) -> Any:
-        notes = self._transport.notes[topic]
-        return notes.popleft()[1] if notes else None
+    def take_note(self, topic: int, shape: Any) -> tuple[int, Any] | None:
+        while notes := self._transport.notes[topic]:
+            peer, value = notes.popleft()
+            if fits(value, shape):
+                return peer, value
+            self.reject(peer, malformed(peer, self._rank, unexpected(value)))
+        return None
 
     def wait_until(self, done: Callable[[], bool], limit: float | None) -> bool:
         return self._transport.wait_until(done, limit)
@@ -146,8 +150,9 @@ class ProcessLinks(Links):
         self.swap_headers(Header(purpose, length=length), list(self.peers(self.graphs.union)))()
         return self.messages(self.graphs.union)
 
-    def _all_gather(self, value: Any) -> dict[int, Entry]:
-        return all_gather(self._transport, self._tree.neighbours, value, self.graphs.size, JOB_TAG)
+    def _all_gather(self, value: Any, shape: Any) -> dict[int, Entry]:
+        peers = self._tree.neighbours
+        return all_gather(self._transport, peers, value, shape, self.graphs.size, JOB_TAG)
 
     def _on_a_tree(self, operation: TreeOperation, tensors: Sequence[Tensor]) -> Tree:
         """Run an operation, and return the tree on which it succeeded."""

@@ -116,7 +116,7 @@ class Regrouping:
         for _, rounds in sorted(self._rounds.items()):
             rounds.drop_round()
         transport, rank = links.transport, links.transport.rank
-        graph, values = links.regroup([self._steps, transport.newcomer, self._parted])
+        graph, values = links.regroup([self._steps, transport.newcomer, self._parted], _Report)
         reports = {node: _Report(*value) for node, value in values.items()}
         leaders = _leading_part(graph, reports)
         weights = _weights(leaders, reports)

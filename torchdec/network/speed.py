@@ -46,7 +46,8 @@ def edge_speeds(comm: Communicator, device: torch.device) -> dict[tuple[int, int
             added = max(seconds - before.get(peer, seconds / 4), seconds / 2)
             before[peer] = seconds
             own.append((peer, seconds, 0.75 * size / added, latency))
-        edges = {(a, b): row for a, rows in comm.links.gather(own).items() for b, *row in rows}
+        timings = comm.links.gather(own, list[tuple[int, float, float, float]])
+        edges = {(a, b): row for a, rows in timings.items() for b, *row in rows}
         if size >= _LARGEST or not edges or max(edges.values())[0] >= _LONG_ENOUGH:
             return {(a, b): Speed(*row[1:]) for (a, b), row in sorted(edges.items()) if a < b}
         size *= 4

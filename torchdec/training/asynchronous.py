@@ -45,8 +45,8 @@ class AsynchronousLoop:
 
         def all_have_told() -> bool:
             for peer in set(exchange.peers).difference(theirs):
-                if (note := links.take_note(_topic(peer))) is not None:
-                    theirs[peer] = note.get(str(node), 0)
+                if note := links.take_note(_topic(peer), dict[str, int]):
+                    theirs[peer] = note[1].get(str(node), 0)
             return theirs.keys() >= set(exchange.peers)
 
         links.send_note(_topic(node), sent)

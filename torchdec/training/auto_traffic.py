@@ -38,7 +38,8 @@ class Stopwatch:
         comm, exchange = self._space.comm, self._space.exchange
         assert isinstance(exchange, TreeExchange)
         own = statistics.median(b - a for a, b in pairwise(self._times)), self._work()
-        step, work = map(max, zip(*comm.links.gather(own).values(), strict=True))
+        timings = comm.links.gather(own, tuple[float, float])
+        step, work = map(max, zip(*timings.values(), strict=True))
         if not (speeds := edge_speeds(comm, exchange.like.device).values()):
             self._times.clear()
             return None

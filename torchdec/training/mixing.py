@@ -65,7 +65,7 @@ class Mixer:
         self._space = space
         if self._plan.users_consensus and not space.exchange.idle:
             rounds = gossip_rounds(self._plan.hook, space.comm.topology, space.layout.like)
-            self._hook_rounds = min(space.comm.agree({}, rounds))
+            self._hook_rounds = min(space.comm.agree({}, rounds, int))
 
     def settings(self, paces: Sequence[Pace]) -> dict[str, str]:
         """What the ranks must have in common for mixing to keep their mean."""

@@ -10,5 +10,6 @@ from torchdec.transport.process_group import choose_device, group_timeout, rank_
 from torchdec.transport.rendezvous import Settings, open_transport
 from torchdec.transport.roll_call import Arrival, RollCall
 from torchdec.transport.secret import Secret
+from torchdec.transport.shapes import fits, unexpected
 from torchdec.transport.transport import Transport
 from torchdec.transport.tree import Tree, is_finite

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchdec.transport.batch import from_buffer
+from torchdec.transport.batch import from_buffer, malformed
+from torchdec.transport.shapes import fits, parse, unexpected
 from torchdec.transport.transport import Transport
 
 _MAX_TEXT_BYTES = 1 << 28
@@ -19,9 +20,9 @@ class Entry(NamedTuple):
 
 
 def all_gather(
-    transport: Transport, peers: list[int], value: Any, size: int, tag: int
+    transport: Transport, peers: list[int], value: Any, shape: Any, size: int, tag: int
 ) -> dict[int, Entry]:
-    """The entries that reach this node, in order of node.
+    """The entries that reach this node, in order of node. Their values must fit `shape`.
 
     In each round, neighbours swap what is new to them. A node stops once it has the entry of
     every node that an entry names, since nothing else can come; and at the latest after `size`
@@ -36,13 +37,14 @@ def all_gather(
         replies = _swap(transport, news, tag)
         if last:
             break
-        told = {peer: set(known) for peer in replies}
+        told, passed_on = {}, set(known)
         for peer, text in replies.items():
-            their_last, entries = _parse(transport, peer, text, size)
-            known = entries | known
-            told[peer].update(entries)
-            if their_last:
-                del told[peer]
+            if _is_reply(reply := parse(text), shape, size):
+                entries = {node: Entry(*entry) for node, *entry in reply[1]}
+                known = entries | known
+                told |= {} if reply[0] else {peer: passed_on.union(entries)}
+            else:
+                transport.reject(peer, malformed(peer, transport.rank, unexpected(reply)))
     return dict(sorted(known.items()))
 
 
@@ -53,25 +55,23 @@ def _swap(transport: Transport, values: dict[int, Any], tag: int) -> dict[int, b
     ours = [(peer, torch.tensor([len(text)], device="cpu")) for peer, text in texts.items()]
     for peer in transport.post_control(list(lengths.items()), ours, tag)():
         del lengths[peer]
+    replies = {}
     for peer, length in lengths.items():
-        if not 0 < length <= _MAX_TEXT_BYTES:
-            raise transport.abort(f"rank {peer} announced a text of {int(length)} bytes.")
-    replies = {peer: from_buffer(bytes(int(length))) for peer, length in lengths.items()}
+        if 0 < length <= _MAX_TEXT_BYTES:
+            # Memory is taken only for what really comes.
+            replies[peer] = torch.empty(int(length), dtype=torch.uint8, device="cpu")
+        else:
+            flaw = f"it announces a text of {int(length)} bytes."
+            transport.reject(peer, malformed(peer, transport.rank, flaw))
     lost = transport.post_control(
         list(replies.items()), [(peer, texts[peer]) for peer in replies], tag
     )()
     return {peer: reply.numpy().tobytes() for peer, reply in replies.items() if peer not in lost}
 
 
-def _parse(
-    transport: Transport, peer: int, text: bytes, size: int
-) -> tuple[bool, dict[int, Entry]]:
-    nodes = range(size)
-    try:
-        last, rows = json.loads(text)
-        return bool(last), {
-            nodes.index(node): Entry(list(map(nodes.index, peers)), value)
-            for node, peers, value in rows
-        }
-    except (ValueError, TypeError, RecursionError) as error:
-        raise transport.abort(f"rank {peer} sent a malformed text.") from error
+def _is_reply(reply: Any, shape: Any, size: int) -> bool:
+    """Whether the sender is done, and for some nodes their neighbours and their value."""
+    return fits(reply, tuple[bool, list[tuple[int, list[int], Any]]]) and all(
+        fits(value, shape) and all(0 <= each < size for each in (node, *peers))
+        for node, peers, value in reply[1]
+    )

@@ -42,35 +42,39 @@ def explain_store(rank: int, master: Store, error: BaseException) -> str:
 
 
 def explain_gloo(store: Any, rank: int, peer: str, error: BaseException) -> str:
-    """Only the end that dials learns the address, so it leaves its words for the other."""
-    if remote := _REMOTE.search(str(error)):
-        if _is_loopback(remote[1]):
-            cure = (
-                "That is a loopback address, which other hosts cannot reach: the peer's host name "
-                f"resolves to it, or its {_INTERFACE} is lo. Set {_INTERFACE} there to the "
-                "interface that reaches this host."
-            )
-        else:
-            cure = (
-                "A firewall may block it: gloo listens on a free port, so allow all TCP ports "
-                f"between the hosts. Or the peer's {_INTERFACE} names a network that this host is "
-                "not on."
-            )
-        words = f"rank {rank} could not connect to {peer} at {remote[1]}, port {remote[2]}, "
-        words += f"{_origin()}. {cure}"
+    """Only the end that dials learns the cause, so it leaves its words for the other."""
+    if words := _explain_dialling(rank, peer, str(error)):
         with suppress(RuntimeError):
             write(store, "failure", words)
         return words
+    waited = f"rank {rank} waited in vain for a connection with {peer}, {_origin()}"
     deadline = time.monotonic() + _PATIENCE
     with suppress(RuntimeError):
         while not (told := read(store, "failure", str)) and time.monotonic() < deadline:
             time.sleep(0.05)
         if told:
-            return told[0]
+            return f"{waited}, since {told}"
     return (
-        f"rank {rank} waited in vain for a connection with {peer}, {_origin()}: "
-        f"{_first_line(error)}. That rank has failed and says why, a firewall blocks this host's "
-        f"TCP ports, or {_INTERFACE} must name another interface."
+        f"{waited}: {_first_line(error)}. That rank has failed and says why, a firewall blocks "
+        f"this host's TCP ports, or {_INTERFACE} must name another interface."
+    )
+
+
+def _explain_dialling(rank: int, peer: str, error: str) -> str:
+    """Empty, unless this rank has dialled."""
+    failure = f"rank {rank} could not connect to {peer}"
+    elsewhere = f"the peer's {_INTERFACE} names a network that this host is not on"
+    if not (remote := _REMOTE.search(error)):
+        return f"{failure}, {_origin()}: no route, so {elsewhere}." * ("unreachable" in error)
+    failure += f" at {remote[1]}, port {remote[2]}, {_origin()}"
+    if _is_loopback(remote[1]):
+        return (
+            f"{failure}. If the peer is on another host, its host name resolves to loopback, or "
+            f"its {_INTERFACE} is lo. Set that to the interface that reaches this host."
+        )
+    return (
+        f"{failure}. A firewall may block it: gloo listens on a free port, so allow all TCP ports "
+        f"between the hosts. Or {elsewhere}."
     )
 
 

@@ -121,13 +121,12 @@ class Dialer:
         while peer in self._wanted:
             if not self.newcomer:
                 answer(store, own, peer)
-            record = read(store, f"dials/{peer}-{own.rank}", str, bool, str) or ["", False, ""]
-            if record[0] != theirs:
-                news = time.monotonic()
-            theirs, new, proof = record
+            record = read(store, f"dials/{peer}-{own.rank}", tuple[str, bool, str])
+            before, (theirs, new, proof) = theirs, record or ("", False, "")
+            news = news if theirs == before else time.monotonic()
             welcome = not (new and self.newcomer) and (new or peer not in self.distrusted)
             reply = own.secret.prove("dial", own.rank, ours, theirs, self.newcomer, own.setup)
-            write(store, f"dials/{own.rank}-{peer}", ours, self.newcomer, reply if welcome else "")
+            write(store, f"dials/{own.rank}-{peer}", [ours, self.newcomer, reply * welcome])
             if welcome and own.secret.accepts(proof, "dial", peer, theirs, ours, new, own.setup):
                 return "".join(sorted([ours, theirs]))
             self._closed.wait(min(_IDLE, _EAGER + (time.monotonic() - news) / 10))

@@ -152,7 +152,7 @@ class ElasticTransport(Transport):
     def _tell_job(self, *notice: Any) -> None:
         self._tell_all("in", self.epoch, notice)
 
-    def _hear_other(self, notice: list[Any]) -> bool:
+    def _hear_other(self, notice: Any) -> bool:
         match notice:
             case ["in", int(epoch), list(inner)]:
                 with self._lock:
@@ -162,8 +162,9 @@ class ElasticTransport(Transport):
         return False
 
     def _hear_of_job(self, notice: list[Any]) -> bool:
+        size = self.membership.graphs.size
         match notice:
-            case ["lost", int(a), int(b)]:
+            case ["lost", int(a), int(b)] if 0 <= min(a, b) < max(a, b) < size:
                 self.spread_loss(a, b)
                 return True
         return self.roll_call.hear(notice)

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchdec.transport.batch import BRIEFLY, from_buffer, unprofiled
+from torchdec.transport.shapes import parse
 
 _NOTICE_TAG, _UNUSED_TAG, _FIRST_DATA_TAG = range(3)
 # A notice travels in frames, whose last byte says whether another follows.
@@ -68,7 +69,7 @@ class Connection:
         group: Any,
         round_trip: float,
         changed: threading.Event,
-        on_notice: Callable[[list[Any]], bool],
+        on_notice: Callable[[Any], bool],
     ) -> None:
         """`group` has two ranks. `on_notice` runs in a thread, and says whether the peer stays."""
         self.posted = self.finished = 0
@@ -189,8 +190,7 @@ class Connection:
         self._window = max(2, len(self._arrivals), self._window - bool(self._held))
 
     def _listen(self) -> None:
-        # Whatever is not a notice ends the connection, as a failure of it does.
-        with suppress(RuntimeError, ValueError, TypeError):
+        with suppress(RuntimeError):
             while self._on_notice(self._receive_notice()):
                 self._changed.set()
             # The peer would not see the connection close while a forked worker holds it open.
@@ -207,14 +207,15 @@ class Connection:
             return [self._group.send([frame], self._other, _NOTICE_TAG) for frame in frames]
 
     def _receive_notice(self) -> Any:
-        text, frame = b"", bytearray(b" " * _FRAME_BYTES)
+        text, frame = bytearray(), bytearray(b" " * _FRAME_BYTES)
         landing = torch.frombuffer(frame, dtype=torch.uint8)
         for _ in range(_MOST_FRAMES):
             self._group.recv([landing], self._other, _NOTICE_TAG).wait(_FOREVER)
-            self.heard, text = time.monotonic(), text + frame[:-1]
+            self.heard = time.monotonic()
+            text += frame[:-1]
             if not frame.endswith(_MORE):
                 break
-        return json.loads(text)
+        return parse(bytes(text))
 
     def _mark_closed(self) -> None:
         self.closed = min(self.closed, time.monotonic())

@@ -32,8 +32,8 @@ class Start(NamedTuple):
 def answer(store: Any, own: Identity, asker: int, name: str = "") -> None:
     """Tell a rank that asks, if one does, the name of a job that starts; or else that it runs."""
     if asked := read(store, f"asks/{asker}", str):
-        proof = own.secret.prove("answer", asked[0], name, own.setup)
-        write(store, f"{'starts' if name else 'runs'}/{asked[0]}", name, own.setup, proof)
+        proof = own.secret.prove("answer", asked, name, own.setup)
+        write(store, f"{'starts' if name else 'runs'}/{asked}", [name, own.setup, proof])
 
 
 class Lobby:
@@ -80,7 +80,8 @@ class Lobby:
         self._present, self._enough_since = {0}, 0.0
 
     def _hear(self, kind: str) -> str | None:
-        if not (found := read(self.store, f"{kind}/{self._challenge}", str, dict, str)):
+        shape = tuple[str, dict[str, str], str]
+        if not (found := read(self.store, f"{kind}/{self._challenge}", shape)):
             return None
         (name, setup, proof), own = found, self._own
         if not own.secret.accepts(proof, "answer", self._challenge, name, setup):
@@ -109,17 +110,15 @@ class Lobby:
         if self._name is None and (name := self._hear("starts")):
             self._name = name
             write(self.store, f"{name}/here/{own.rank}", own.secret.prove("here", name, own.rank))
-        started = self._name and read(self.store, f"{self._name}/ranks", list)
-        return (
-            Start(self._name, *started)
-            if self._name and started and own.rank in started[0]
-            else None
-        )
+        if self._name is None:
+            return None
+        ranks = read(self.store, f"{self._name}/ranks", list[int]) or []
+        return Start(self._name, ranks) if own.rank in ranks else None
 
     def _absent(self) -> list[int]:
         for rank in set(range(self._size)) - self._present:
             proof = read(self.store, f"{self._name}/here/{rank}", str)
-            if proof and self._own.secret.accepts(proof[0], "here", self._name, rank):
+            if proof and self._own.secret.accepts(proof, "here", self._name, rank):
                 self._present.add(rank)
         return sorted(set(range(self._size)) - self._present)
 

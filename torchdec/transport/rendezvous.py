@@ -1,16 +1,16 @@
 """How the ranks first meet, and open a transport."""
 
-import itertools
 import json
 from datetime import timedelta
 from functools import partial
+from types import NoneType
 from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 
 from torchdec.topology import GraphSequence
-from torchdec.transport.batch import from_buffer
+from torchdec.transport.batch import from_buffer, malformed
 from torchdec.transport.diagnosis import check_interface, explain_gloo
 from torchdec.transport.dialer import Pair, connect_pair
 from torchdec.transport.elastic import ElasticTransport
@@ -27,13 +27,14 @@ from torchdec.transport.process_group import (
     rank_and_size,
 )
 from torchdec.transport.secret import Secret, challenge
+from torchdec.transport.shapes import fits, parse, unexpected
 from torchdec.transport.store import GroupStore, MasterStore, Store
 from torchdec.transport.transport import Transport
 
 # The fixed length in which a rank's description of its network travels.
 _RECORD_BYTES = 512
-# Numbers this process's networks. A rank that runs the script again counts the same.
-_networks = itertools.count()
+# The networks that this process has opened. A rank that runs the script again counts the same.
+_opened = 0
 
 
 class Settings(NamedTuple):
@@ -58,7 +59,14 @@ class Settings(NamedTuple):
 
 def open_transport(group: dist.ProcessGroup | None, settings: Settings) -> Transport:
     """A rank that comes to a running job gets a transport without connections."""
+    global _opened
     check_interface()
+    transport = _open(group, settings, f"torchdec/network{_opened}")
+    _opened += 1
+    return transport
+
+
+def _open(group: dist.ProcessGroup | None, settings: Settings, scope: str) -> Transport:
     (rank, size), group = rank_and_size(group), existing_group(group)
     own, timeout, fewest = settings.identity(rank), settings.timeout, settings.min_nodes
     if is_users(group):
@@ -68,7 +76,7 @@ def open_transport(group: dist.ProcessGroup | None, settings: Settings) -> Trans
                 "out init_process_group() and group=."
             )
         return _open_in_group(group, None, own, settings)
-    master = MasterStore(rank, f"torchdec/network{next(_networks)}", timeout)
+    master = MasterStore(rank, scope, timeout)
     if group is not None:
         return _open_in_group(group, master, own, settings)
     lobby = Lobby(master, own, size, fewest, timeout)
@@ -92,12 +100,8 @@ def _open_in_group(
     group: Any, master: MasterStore | None, own: Identity, settings: Settings
 ) -> Transport:
     """Compare the ranks' networks and connect them: the only use of the group's collectives."""
-    config, rank, size, timeout = (
-        dist.get_backend_config(group),
-        own.rank,
-        group.size(),
-        settings.timeout,
-    )
+    config, size = dist.get_backend_config(group), group.size()
+    rank, timeout = own.rank, settings.timeout
     backend = choose_backend(
         "gloo" if settings.tolerant else settings.backend, settings.device, config
     )
@@ -111,7 +115,7 @@ def _open_in_group(
         group = dist.ProcessGroupGloo(keys, rank, size, timedelta(seconds=timeout))
     gather = partial(_all_gather, group, timeout)
     # A store can outlive a job, as torchrun's does on a restart, so this job's keys get a name.
-    job = agree(gather, own.setup | {"their backend": backend}, challenge())[0]
+    job = agree(gather, own.setup | {"their backend": backend}, challenge(), str)[0]
     if own.secret.given:
         own.secret.check_group(gather, rank)
     store, ranks = dist.PrefixStore(f"torchdec/{job}", store), list(range(size))
@@ -122,10 +126,10 @@ def _open_in_group(
         transport = _elastic(pairs, ranks, master or GroupStore(store), own, settings)
     else:
         transport = Transport(rank, pairs, timeout)
-    gather(None)
+    gather(None, NoneType)
     transport.start()
     # Rank 0 may hold the store, so it must not leave before all have connected.
-    gather(None)
+    gather(None, NoneType)
     return transport
 
 
@@ -155,7 +159,7 @@ def _fresh_store(store: Any, rank: int, size: int, timeout: float) -> Any:
     return dist.PrefixStore(f"torchdec/{start.name}", store)
 
 
-def _all_gather(group: Any, timeout: float, value: Any) -> dict[int, Any]:
+def _all_gather(group: Any, timeout: float, value: Any, shape: Any) -> dict[int, Any]:
     """Each rank's short JSON value."""
     ours = from_buffer(json.dumps(value).encode().ljust(_RECORD_BYTES))
     records = [torch.empty_like(ours) for _ in range(group.size())]
@@ -166,4 +170,8 @@ def _all_gather(group: Any, timeout: float, value: Any) -> dict[int, Any]:
             f"the ranks could not meet in connect(): one did not call it within {timeout:g} s, or "
             "failed and says why in its output."
         ) from error
-    return {rank: json.loads(bytes(other.tolist())) for rank, other in enumerate(records)}
+    values = {rank: parse(bytes(other.tolist())) for rank, other in enumerate(records)}
+    for rank, other in values.items():
+        if not fits(other, shape):
+            raise RuntimeError(malformed(rank, group.rank(), unexpected(other)))
+    return values

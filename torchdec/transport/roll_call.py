@@ -5,6 +5,8 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+from torchdec.transport.shapes import fits
+
 # So many steps are remembered, for a waiting rank that must take several optimizers' in order.
 _HISTORY = 512
 # Stands among a wish's ranks if any has vetoed it.
@@ -137,13 +139,13 @@ class RollCall:
                 self.regroup = True
                 self._tell("regroup")
 
-    def hear(self, notice: list[Any]) -> bool:
+    def hear(self, notice: Any) -> bool:
         """Take a notice, in an edge's thread, and return whether it is one of ours."""
         with self._lock:
             match notice:
-                case ["progress", int(), int(), int(), int(), list()]:
-                    self._spread(Progress(*notice[1:]))
-                case ["arrival", int(meeting), int(rank), list(arrival)]:
+                case ["progress", *progress] if fits(progress, Progress):
+                    self._spread(Progress(*progress))
+                case ["arrival", int(meeting), int(rank), arrival] if fits(arrival, Arrival):
                     self._admit(meeting, rank, Arrival(*arrival))
                 case ["wish", int(step), str(wish), int(rank)]:
                     self._count(step, wish, rank)

@@ -10,6 +10,8 @@ from typing import Any
 
 import torch.distributed as dist
 
+from torchdec.transport.shapes import fits, parse
+
 # Seconds for the store's host to accept a connection.
 _KNOCK = 3.0
 
@@ -70,14 +72,11 @@ class GroupStore(Store):
         return self._store.clone() if hasattr(self._store, "clone") else self._store
 
 
-def write(store: Any, key: str, *values: Any) -> None:
-    store.set(key, json.dumps(values))
+def write(store: Any, key: str, value: Any) -> None:
+    store.set(key, json.dumps(value))
 
 
-def read(store: Any, key: str, *kinds: type) -> list[Any] | None:
-    """The values under a key, if they are there and of those kinds. It does not wait."""
-    try:
-        values = json.loads(store.get(key)) if store.check([key]) else None
-    except (ValueError, RecursionError):
-        return None
-    return values if isinstance(values, list) and tuple(map(type, values)) == kinds else None
+def read(store: Any, key: str, shape: Any) -> Any:
+    """The value under a key, if it is there and of that shape; or `None`. It does not wait."""
+    value = parse(store.get(key)) if store.check([key]) else None
+    return value if fits(value, shape) else None

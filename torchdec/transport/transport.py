@@ -12,10 +12,11 @@ from typing import Any
 
 import torch
 
-from torchdec.transport.batch import BRIEFLY, CLOSED, OUT_OF_STEP, Finish, Message, stage
+from torchdec.transport.batch import BRIEFLY, CLOSED, OUT_OF_STEP, Finish, Message, malformed, stage
 from torchdec.transport.dialer import Pair
 from torchdec.transport.gloo import Connection
 from torchdec.transport.roll_call import RollCall
+from torchdec.transport.shapes import unexpected
 
 # A node that uses the network shows a sign of life this often in each timeout.
 _BEATS = 8
@@ -250,21 +251,24 @@ class Transport:
             self._last_beat, self._last_told = now, moved
             self._tell_all("alive", now - moved)
 
-    def _hear(self, peer: int, notice: list[Any]) -> bool:
+    def _hear(self, peer: int, notice: Any) -> bool:
         """Take a notice, in the edge's thread, and return whether the peer stays."""
         match notice:
-            case ["alive", float(idle)] if connection := self._connections.get(peer):
-                connection.moved = max(connection.moved, time.monotonic() - idle)
-                return True
+            case ["alive", float(idle)] if idle >= 0:
+                if connection := self._connections.get(peer):
+                    connection.moved = max(connection.moved, time.monotonic() - idle)
+            case ["leaving", None]:
+                return False
             case ["leaving", str(reason)]:
                 self._reasons[peer] = f"rank {peer} failed: {reason}"
                 self._hear_failure(reason)
+                return False
             case ["note", int(topic), value]:
                 self.notes[topic].append((peer, value))
-                return True
-            case _:
-                return self._hear_other(notice)
-        return False
+            case _ if not self._hear_other(notice):
+                self._reasons[peer] = malformed(peer, self.rank, unexpected(notice))
+                return False
+        return True
 
     def _hear_failure(self, reason: str) -> None:
         if self.failure is None:
@@ -272,7 +276,7 @@ class Transport:
                 connection.leave(reason)
             self.failure = reason
 
-    def _hear_other(self, notice: list[Any]) -> bool:
+    def _hear_other(self, notice: Any) -> bool:
         return self.roll_call.hear(notice)
 
     def _tell_job(self, *notice: Any) -> None:

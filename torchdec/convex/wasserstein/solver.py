@@ -114,7 +114,7 @@ def _network(network: NetworkLike, like: Tensor) -> Network:
 
 def _common_mass(measures: Measures, comm: Communicator, setup: dict[str, str]) -> float:
     setup |= {"their bins": str(list(measures.like.shape[1:]))}
-    masses = [mass for part in comm.agree(setup, measures.mass) for mass in part]
+    masses = [mass for part in comm.agree(setup, measures.mass, list[float]) for mass in part]
     low, high = min(masses), max(masses)
     if high - low > max(1e-4, 4 * torch.finfo(measures.like.dtype).eps) * high:
         raise ValueError(
@@ -126,7 +126,7 @@ def _common_mass(measures: Measures, comm: Communicator, setup: dict[str, str]) 
 
 def _check_agreement(estimate: Tensor, comm: Communicator, tolerance: float) -> None:
     comm.average([mean := estimate.to(torch.float32, copy=True)])
-    distances = comm.links.gather(float((estimate - mean).abs().sum(dim=1).max()))
+    distances = comm.links.gather(float((estimate - mean).abs().sum(dim=1).max()), float)
     if (distance := max(distances.values())) > tolerance:
         warnings.warn(
             f"the nodes have not agreed: one is {distance:.2g} from their mean barycenter, in L1. "
