@@ -11,7 +11,6 @@ import time
 from collections.abc import Callable
 from datetime import timedelta
 from functools import partial
-from typing import Any
 
 import report
 import torch
@@ -31,18 +30,29 @@ from torchft.coordination import LighthouseServer
 RANKS, BATCH, LIGHTHOUSE_PORT = 4, 32, 29510
 # The state is the parameters and their momentum.
 STATE_BITS = 2 * 32 * sum(p.numel() for p in mlp(*WIDTHS).parameters())
-# Gives the module to call, the optimizer, and what tells the job's steps.
-Join = Callable[[nn.Module], tuple[nn.Module, Any, Callable[[], int]]]
+# Takes one step, given a function for forward and backward, and returns the job's steps.
+Step = Callable[[Callable[[], None]], int]
+Join = Callable[[nn.Module], Step]
 
 
-def join_torchdec(model: nn.Module) -> Any:
+def join_torchdec(model: nn.Module) -> Step:
     network = torchdec.connect(on_failure="continue", timeout=60)
     optimizer = torchdec.DecentralizedSTM(model, **SETTINGS, network=network)
-    return model, optimizer, lambda: optimizer.steps
+
+    def step(backward: Callable[[], None]) -> int:
+        optimizer.zero_grad()
+        backward()
+        optimizer.step()
+        return optimizer.steps
+
+    return step
 
 
-def join_torchft(model: nn.Module, heartbeat: float) -> Any:
-    """Its DDP, with each rank as a replica. Rank 0 has the lighthouse, and is never killed."""
+def join_torchft(model: nn.Module, heartbeat: float) -> Step:
+    """Each rank is a replica. Rank 0 has the lighthouse, and is never killed.
+
+    The gradients go in one all-reduce, since its DDP wrapper fails an assertion after a loss.
+    """
     rank, host, inner = os.environ["RANK"], os.environ["BENCHMARK_ADDRESS"], sgd(model.parameters())
     if rank == "0":
         model.lighthouse = LighthouseServer(
@@ -66,8 +76,20 @@ def join_torchft(model: nn.Module, heartbeat: float) -> Any:
         hostname=host,
         checkpoint_transport=transport,
     )
-    wrapped = torchft.DistributedDataParallel(manager, model)
-    return wrapped, torchft.Optimizer(manager, inner), manager.current_step
+    params, optimizer = list(model.parameters()), torchft.Optimizer(manager, inner)
+    gradient = torch.zeros(sum(sizes := [p.numel() for p in params]))
+
+    def step(backward: Callable[[], None]) -> int:
+        optimizer.zero_grad()
+        gradient.zero_()
+        for param, part in zip(params, gradient.split(sizes), strict=True):
+            param.grad = part.view_as(param)
+        backward()
+        manager.allreduce(gradient).wait()
+        optimizer.step()
+        return manager.current_step()
+
+    return step
 
 
 JOINS: dict[str, Join] = {
@@ -88,13 +110,10 @@ def train(join: Join, board: Board, rank: int) -> None:
     logging.disable()
     model, x, y = mlp(*WIDTHS), torch.randn(BATCH, WIDTHS[0]), torch.randint(10, (BATCH,))
     began = last = time.monotonic()
-    (module, optimizer, steps), known = join(model), 0
+    step, known = join(model), 0
     while True:
-        optimizer.zero_grad()
-        nn.functional.cross_entropy(module(x), y).backward()
-        optimizer.step()
-        if steps() > known:
-            known, now = steps(), time.monotonic()
+        if (steps := step(lambda: nn.functional.cross_entropy(model(x), y).backward())) > known:
+            known, now = steps, time.monotonic()
             board.entry[rank] = board.entry[rank] or now - began
             board.steps[rank], board.pause[rank] = known, max(board.pause[rank], now - last)
             last = now
