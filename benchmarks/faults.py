@@ -14,6 +14,7 @@ from hosts import hosts
 from images import FASHION_MNIST, fashion_mnist
 from storm import JOBS, MOMENTS, RANKS, Storm
 from supervisor import FORK
+from tqdm import tqdm
 
 MEGABITS = 1000
 
@@ -22,7 +23,7 @@ def run(job: str, seeds: range, folder: Path) -> tuple[list[str], Counter]:
     torch.set_num_threads(1)
     with hosts(RANKS, MEGABITS) as cluster:
         storm = Storm(cluster, job, fashion_mnist(folder, pooled=True))
-        storm.run(seeds)
+        storm.run(tqdm(seeds, job, position=list(JOBS).index(job), leave=False))
     return [f"{job}: {flaw}" for flaw in storm.flaws], storm.counts
 
 

@@ -15,17 +15,15 @@ from functools import partial
 import report
 import torch
 import torch.distributed as dist
+import torchft
 from contenders import SETTINGS, WIDTHS, mlp, sgd
 from hosts import Hosts, hosts
 from supervisor import FORK, Supervisor
 from torch import nn
-
-import torchdec
-
-os.environ.setdefault("RUST_LOG", "off")
-import torchft
 from torchft.checkpointing import HTTPTransport
 from torchft.coordination import LighthouseServer
+
+import torchdec
 
 RANKS, BATCH, LIGHTHOUSE_PORT = 4, 32, 29510
 # The state is the parameters and their momentum.
@@ -54,9 +52,11 @@ def join_torchft(model: nn.Module, heartbeat: float) -> Step:
     The gradients go in one all-reduce, since its DDP wrapper fails an assertion after a loss.
     """
     rank, host, inner = os.environ["RANK"], os.environ["BENCHMARK_ADDRESS"], sgd(model.parameters())
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # It logs every step, whatever the level.
     if rank == "0":
+        # A shorter wait for stragglers than 1000 ms drops a healthy replica in every step.
         model.lighthouse = LighthouseServer(
-            f"{host}:{LIGHTHOUSE_PORT}", 2, 100, 10, heartbeat_timeout_ms=round(1000 * heartbeat)
+            f"{host}:{LIGHTHOUSE_PORT}", 2, 1000, 10, heartbeat_timeout_ms=round(1000 * heartbeat)
         )
     model.store = dist.TCPStore(host, 0, is_master=True, wait_for_workers=False)
     transport = HTTPTransport(timedelta(seconds=60), num_chunks=0)

@@ -14,7 +14,7 @@ import traceback
 import warnings
 import zipfile
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -82,7 +82,7 @@ class Storm:
         self._trial = FORK.RawValue("i", 0)
         self._listening, self._telling = os.pipe()
 
-    def run(self, seeds: range) -> None:
+    def run(self, seeds: Iterable[int]) -> None:
         with tempfile.TemporaryDirectory() as folder:
             self._folder = Path(folder)
             with Supervisor(self._hosts, self._work) as self._ranks:

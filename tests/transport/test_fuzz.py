@@ -174,6 +174,8 @@ def hears_notices(rank, on_failure):
 
     errors = None
     if rank == 0:
+        # A segment may arrive between the sender's two looks at its clock.
+        assert transport._hear(1, ["alive", -0.01])
         transport._tell_all = transport._hear_failure = lambda *_: None
         transport.reject = reject
         errors = outcomes(1000, hears)

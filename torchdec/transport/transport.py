@@ -254,9 +254,9 @@ class Transport:
     def _hear(self, peer: int, notice: Any) -> bool:
         """Take a notice, in the edge's thread, and return whether the peer stays."""
         match notice:
-            case ["alive", float(idle)] if idle >= 0:
+            case ["alive", float(idle)]:
                 if connection := self._connections.get(peer):
-                    connection.moved = max(connection.moved, time.monotonic() - idle)
+                    connection.moved = max(connection.moved, time.monotonic() - max(0.0, idle))
             case ["leaving", None]:
                 return False
             case ["leaving", str(reason)]:
