@@ -104,6 +104,8 @@ def connect(
         torch.cuda.set_device(device)
     make = partial(Network, topology, rank=rank, device=device, seed=seed, tolerant=tolerant)
     graphs = graphs_of(topology)
+    if tolerant:
+        graphs.refuse_negative_weights('on_failure="continue"')
     if size == 1:
         return make(Links(graphs))
 

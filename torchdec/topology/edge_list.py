@@ -16,10 +16,13 @@ _SECOND = re.compile(rf"(target|dst|dest|destination|to|end|head){_SUFFIX}", re.
 _NUMBERED = re.compile(r"(node|vertex|host|id|site|peer|v)[ _-]?[12ab]|[uvij]", re.IGNORECASE)
 # networkx ends its lines with a dict of attributes, and people with a comment.
 _TRAILER = re.compile(r"[ \t]+(#[ \t].*|\{.*\}[ \t]*)$", re.MULTILINE)
+_ATTRIBUTE = re.compile(r"""[{,] ?['"](\w+)['"]: ([^,}]+)""")
 
 
 def parse_edge_list(text: str, path: Path) -> "nx.Graph[Any]":
-    rows, columns = _edge_rows(split_table(_TRAILER.sub("", text), path))
+    """An edge's attributes are its cells by their headings; or else a third cell, its `weight`."""
+    table = split_table(_TRAILER.sub("", text), path)
+    rows, columns = _edge_rows(table)
     if not rows:
         raise ValueError(f"{path} has a header, but no edges.")
     width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
@@ -28,8 +31,9 @@ def parse_edge_list(text: str, path: Path) -> "nx.Graph[Any]":
             f"{path}, line {rows[0].line}: with {width} columns, this may be an adjacency matrix. "
             "Give a row for each edge, and if it has more columns, a header with source and target."
         )
-    graph: nx.Graph[Any] = nx.Graph()
-    names = []
+    graph: nx.Graph[Any] = nx.MultiGraph()
+    names, lines = [], text.split("\n")
+    headings = table[-len(rows) - 1].cells if len(table) > len(rows) else []
     for line, cells in rows:
         ends = [cells[i] for i in columns or (0, 1) if i < len(cells) and cells[i]]
         weighted = len(cells) < 4 and all(is_number(cell) for cell in cells[2:] if cell)
@@ -39,14 +43,16 @@ def parse_edge_list(text: str, path: Path) -> "nx.Graph[Any]":
                 f"{path}, line {line}: expected an edge's two nodes and perhaps its weight, but "
                 f"found {cells}."
             )
-        graph.add_edge(*map(_label, ends))
+        attributes = {"weight": cells[2]} if len(cells) == 3 and columns in (None, (0, 1)) else {}
+        attributes |= dict(zip([""] * (width - len(headings)) + headings, cells, strict=False))
+        attributes |= dict(_ATTRIBUTE.findall(lines[line - 1]))
+        numbers = {name: _number(cell) for name, cell in attributes.items() if cell}
+        graph.add_edges_from([(*map(_label, ends), numbers)])
         names += [(line, end) for end in ends]
     check_spellings(names, path)
     for line, cells in rows if sum(isinstance(node, int) for node in graph) > 2 else ():
         # Among numbers, words that join nothing are a note or a second header, and no edge.
-        if not any(map(is_number, cells)) and all(
-            graph.degree(c) == 1 for c in cells if c in graph
-        ):
+        if not any(map(is_number, cells)) and all(len(graph[c]) == 1 for c in cells if c in graph):
             raise ValueError(f"{path}, line {line}: {cells} is no edge between numbered nodes.")
     return graph
 
@@ -104,5 +110,9 @@ def _label(cell: str) -> int | str:
     """Node 1 may be written as 01, 1.0 or 1e+00."""
     if re.fullmatch(r"[-+]?\d+", cell):
         return int(cell)
-    number = float(cell.replace(",", ".")) if is_number(cell) else 0.5
-    return int(number) if number.is_integer() else cell
+    number = _number(cell)
+    return int(number) if isinstance(number, float) and number.is_integer() else cell
+
+
+def _number(cell: str) -> float | str:
+    return float(cell.replace(",", ".")) if is_number(cell) else cell

@@ -17,7 +17,19 @@ MAX_BYTES = 16 << 20
 _PARSE_ERRORS = nx.NetworkXError, ParseError, ValueError, TypeError, AttributeError, RecursionError
 
 
-def read_graph(path: Path) -> "nx.Graph[Any]":
+def read_graph(path: Path, attribute: str | None = None) -> "nx.Graph[Any]":
+    """If `attribute` names the weights, an edge that is listed twice must have one weight."""
+    graph = _read_all_edges(path)
+    simple = nx.Graph(graph)
+    for a, b, weight in graph.edges(data=attribute) if attribute else ():
+        if weight != (other := simple.edges[a, b].get(attribute)):
+            raise ValueError(
+                f"{path} has the edge {a, b} with the weights {weight} and {other}. Keep one."
+            )
+    return simple
+
+
+def _read_all_edges(path: Path) -> "nx.Graph[Any]":
     text = _text.decode(_text.read_bytes(path, MAX_BYTES), path)
     body = "\n".join("" if _text.is_comment(line) else line for line in text.split("\n"))
     if body.lstrip().startswith("<"):
@@ -38,7 +50,7 @@ def read_graph(path: Path) -> "nx.Graph[Any]":
         warnings.warn(
             f"{path} has edges in one direction only. Neighbours exchange in both.", stacklevel=2
         )
-    return nx.Graph(graph)
+    return graph
 
 
 def _parse_graphml(text: str) -> "nx.Graph[Any]":
@@ -64,18 +76,16 @@ def _parse_json(text: str) -> "nx.Graph[Any]":
         _hashable(node.get("id", node.get("name", i)) if isinstance(node, dict) else node)
         for i, node in enumerate(data["nodes"])
     ]
-    edges = [
-        [_hashable(edge[end]) for end in ("source", "target")]
-        for edge in data["edges" if "edges" in data else "links"]
-    ]
+    records = data["edges" if "edges" in data else "links"]
+    edges = [[_hashable(edge[end]) for end in ("source", "target")] for edge in records]
     ends = {end for edge in edges for end in edge}
     if ends.isdisjoint(ids) and all(end in range(len(ids)) for end in ends):
         # D3's links give positions in the list of nodes.
         edges = [[ids[end] for end in edge] for edge in edges]
     elif unknown := ends.difference(ids):
         raise ValueError(f"an edge names {min(unknown, key=str)!r}, which is not among the nodes.")
-    graph: nx.Graph[Any] = nx.empty_graph(ids)
-    graph.add_edges_from((a, b) for a, b in edges)
+    graph: nx.Graph[Any] = nx.empty_graph(ids, nx.MultiGraph)
+    graph.add_edges_from((a, b, record) for (a, b), record in zip(edges, records, strict=True))
     return graph
 
 

@@ -1,8 +1,9 @@
-"""One round's graph, with its Metropolis weights."""
+"""One round's graph, with its weights."""
 
 from collections.abc import Iterable
 from functools import cached_property
 
+import networkx as nx
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -15,16 +16,28 @@ _BLOCK = 1 << 20
 class Graph:
     """An undirected graph on the nodes `0 … size − 1`, which need not be connected.
 
-    The edge `(i, j)` weighs `1 / (1 + max(deg i, deg j))`. Loops and repeated edges are dropped.
+    By default the edge `(i, j)` weighs `1 / (1 + max(deg i, deg j))`, and counts once. Given
+    `weights`, those of a repeated edge add up. Loops, and edges that weigh nothing, are dropped.
+
+    Attributes:
+        fingerprint: Bytes that are the same for equal graphs.
     """
 
-    def __init__(self, size: int, edges: Iterable[tuple[int, int]]) -> None:
+    def __init__(
+        self, size: int, edges: Iterable[tuple[int, int]], weights: Iterable[float] | None = None
+    ) -> None:
         pairs = np.sort(np.array(list(edges), dtype=np.int64).reshape(-1, 2), axis=1)
-        pairs = pairs[pairs[:, 0] != pairs[:, 1]]
-        self.size = size
-        self.edges = np.stack(np.divmod(np.unique(pairs @ [size, 1]), size), axis=1)
+        keys, places = np.unique(pairs @ [size, 1], return_inverse=True)
+        totals = np.bincount(places, None if weights is None else list(weights), len(keys))
+        pairs = np.stack(np.divmod(keys, size), axis=1)
+        kept = (pairs[:, 0] != pairs[:, 1]) & (totals != 0)
+        self.size, self.edges = size, pairs[kept]
         self.degrees = np.bincount(self.edges.ravel(), minlength=size)
         self.weights = 1 / (1 + self.degrees[self.edges].max(axis=1))
+        self.fingerprint = self.edges.tobytes()
+        if weights is not None:
+            self.weights = totals[kept].astype(np.float64)
+            self.fingerprint += self.weights.tobytes()
         self._neighbours: dict[int, dict[int, float]] = {}
         self._tensors: dict[torch.device, tuple[Tensor, Tensor]] = {}
 
@@ -39,9 +52,12 @@ class Graph:
 
     def only(self, a: int, b: int) -> "Graph":
         """The graph of one of the edges, which keeps its weight."""
-        edge = Graph(self.size, [(a, b)])
-        edge.weights[:] = self.neighbours(a)[b]
-        return edge
+        return Graph(self.size, [(a, b)], [self.neighbours(a)[b]])
+
+    @property
+    def components(self) -> int:
+        graph: nx.Graph[int] = nx.Graph(self.edges.tolist())
+        return nx.number_connected_components(graph) + self.size - len(graph)
 
     def laplacian(self) -> NDArray[np.float64]:
         """`Λ = I − W` as a dense matrix."""
@@ -60,8 +76,8 @@ class Graph:
 
     @cached_property
     def _partners(self) -> Tensor | None:
-        """If no node has two neighbours: each node's partner, or itself."""
-        if self.degrees.max() > 1:
+        """If the round only averages pairs: each node's partner, or itself."""
+        if self.degrees.max() > 1 or (self.weights != 0.5).any():
             return None
         partners = np.arange(self.size)
         partners[self.edges] = self.edges[:, ::-1]

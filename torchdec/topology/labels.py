@@ -3,17 +3,24 @@
 import numbers
 import re
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import networkx as nx
 
 from torchdec.topology.graph import Graph
+from torchdec.topology.weights import edge_weight, from_attribute, from_matrix, is_matrix
+
+Source: TypeAlias = "nx.Graph[Any] | Graph"
 
 
-def undirected(graph: object, what: str) -> "nx.Graph[Any]":
-    """Return `graph` if it is an undirected networkx graph. `what` names it in errors."""
+def undirected(graph: object, what: str) -> Source:
+    """An undirected networkx graph, or the graph of a matrix. `what` names it in errors."""
+    if is_matrix(graph):
+        return from_matrix(graph, what)
     if not isinstance(graph, nx.Graph):
-        raise ValueError(f"{what} must be a networkx graph, but is a {type(graph).__name__}.")
+        raise ValueError(
+            f"{what} must be a networkx graph or a matrix, but is a {type(graph).__name__}."
+        )
     if graph.is_directed():
         raise ValueError(
             f"{what} is directed, but neighbours exchange in both directions. "
@@ -38,16 +45,30 @@ def _order(label: Hashable) -> tuple[Any, ...]:
 class Numbering:
     """Numbers the labels of some graphs: node `i` is the `i`-th label in sorted order."""
 
-    def __init__(self, graphs: Iterable["nx.Graph[Any]"]) -> None:
-        self.labels = sorted({label for graph in graphs for label in graph}, key=_order)
+    def __init__(self, graphs: Iterable[Source], attribute: str | None) -> None:
+        """`attribute` names the edges' weights, if they count."""
+        self.labels = sorted({label for graph in graphs for label in _labels(graph)}, key=_order)
         self._index = {label: i for i, label in enumerate(self.labels)}
+        self._attribute = attribute
 
-    def convert(self, graph: "nx.Graph[Any]", what: str) -> Graph:
+    def convert(self, graph: Source, what: str) -> Graph:
+        if isinstance(graph, Graph):
+            if self.labels != list(range(graph.size)):
+                raise ValueError(f"{what} has {graph.size} rows, for {len(self.labels)} nodes.")
+            return graph
         for label in graph:
             if label not in self._index:
                 raise ValueError(
                     f"{what} has the node {label!r}, which the first rounds lack. "
                     "Put every node in every round's graph, with or without edges."
                 )
-        edges = ((self._index[a], self._index[b]) for a, b in graph.edges())
-        return Graph(len(self.labels), edges)
+        size, edges = len(self.labels), [(self._index[a], self._index[b]) for a, b in graph.edges()]
+        if (attribute := self._attribute) is None:
+            return Graph(size, edges)
+        given = graph.edges(data=attribute)
+        weights = [edge_weight(w, (a, b), attribute, what) if a != b else 0 for a, b, w in given]
+        return from_attribute(size, edges, weights, what)
+
+
+def _labels(graph: Source) -> Iterable[Any]:
+    return range(graph.size) if isinstance(graph, Graph) else graph

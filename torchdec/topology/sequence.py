@@ -58,9 +58,16 @@ class GraphSequence:
     def description(self) -> str:
         """Words that are the same for equal topologies, and differ for others."""
         graphs = map(self._function, range(SAMPLE)) if self._function else self.window
-        digest = hashlib.sha256(b"|".join(graph.edges.tobytes() for graph in graphs)).hexdigest()
+        digest = hashlib.sha256(b"|".join(graph.fingerprint for graph in graphs)).hexdigest()
         edges = sum(len(graph.edges) for graph in self.window)
         return f"{self.size} nodes, {edges} edges, period {len(self.window)} ({digest[:8]})"
+
+    def refuse_negative_weights(self, option: str) -> None:
+        if any((graph.weights < 0).any() for graph in self.window):
+            raise ValueError(
+                f"with {option}, a node may mix over only some of its edges, which negative "
+                "weights would make unstable. Use weights of zero or more."
+            )
 
     def possible_neighbours(self, node: int) -> list[int]:
         """The nodes that `node` may meet in some round. A function may pair it with anyone."""
@@ -69,7 +76,7 @@ class GraphSequence:
         return list(self.union.neighbours(node))
 
     def bridged(self, bridges: list[tuple[int, int]]) -> "GraphSequence":
-        """A cycle with more edges in every round."""
+        """A cycle with more edges in every round, and with Metropolis weights."""
         if not bridges:
             return self
         return GraphSequence([Graph(self.size, [*g.edges.tolist(), *bridges]) for g in self.window])

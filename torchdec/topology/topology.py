@@ -14,13 +14,14 @@ from torch import Tensor
 from torchdec import _checks
 from torchdec.topology.files import read_graph
 from torchdec.topology.graph import Graph
-from torchdec.topology.labels import Numbering, undirected
+from torchdec.topology.labels import Numbering, Source, undirected
 from torchdec.topology.named import NAMES, named_cycle
 from torchdec.topology.sequence import SAMPLE, GraphSequence, join
+from torchdec.topology.weights import FASTEST, fastest, is_matrix
 
+_Round: TypeAlias = "nx.Graph[Any] | Tensor | np.ndarray[Any, Any] | Sequence[Sequence[float]]"
 TopologyLike: TypeAlias = (
-    "Topology | str | os.PathLike[str] | nx.Graph[Any] | Sequence[nx.Graph[Any]]"
-    " | Callable[[int], nx.Graph[Any]]"
+    "Topology | str | os.PathLike[str] | _Round | Sequence[_Round] | Callable[[int], _Round]"
 )
 
 # Spectra come from dense matrices, which take seconds at this size and minutes soon after.
@@ -28,20 +29,24 @@ MAX_NODES = 2048
 
 
 class Topology:
-    """A fixed or changing graph, with Metropolis weights `W_ij = 1 / (1 + max(deg i, deg j))`.
+    """A fixed or changing graph, with a mixing matrix `W` for each round.
 
     `connect` and `simulate` make one from whatever they are given. Make your own to look at a
-    spectrum, or to declare a function's period.
+    spectrum, to choose weights, or to declare a function's period.
 
     Args:
         source: A name (`ring`, `path`, `star`, `complete`, `grid`, `torus`, `hypercube`,
             `erdos-renyi`, `one-peer`, `hierarchical`), a networkx graph, a list of graphs taken in
             turn, a function from the round to a graph, or the path of a file: GraphML, GML,
             node-link JSON or an edge list. Node `i` is the `i`-th label in sorted order.
+            A symmetric mixing matrix or gossip matrix may stand wherever a graph does.
         nodes: The number of nodes. A name needs it; anything else is checked against it.
         period: For a function, a number of rounds within which its graphs connect all nodes.
             By default, the longest that the first 128 rounds need.
         local_size: For `hierarchical`, the ranks on each host. By default torchrun's.
+        weights: By default Metropolis weights, `W_ij = 1 / (1 + max(deg i, deg j))`. Or the name
+            of the edges' attribute that holds `W_ij`; or `"fastest"`, for those with which gossip
+            on a fixed graph mixes fastest.
 
     Attributes:
         size: The number of nodes.
@@ -69,6 +74,7 @@ class Topology:
         *,
         period: int | None = None,
         local_size: int | None = None,
+        weights: str | None = None,
     ) -> None:
         if nodes is not None:
             nodes = _within_limit(_checks.whole("nodes", nodes))
@@ -78,9 +84,19 @@ class Topology:
             local_size = _checks.whole("local_size", local_size)
             if source != "hierarchical":
                 raise ValueError('only "hierarchical" takes a local_size. Leave it out.')
+        if not isinstance(weights, str | None):
+            raise ValueError(
+                f'weights must be "{FASTEST}" or the name of the edges\' attribute, such as '
+                '"weight". Pass a matrix in place of the graph.'
+            )
         self._names: dict[Any, str] = {}
+        self._attribute = None if weights == FASTEST else weights
         if _is_path(source):
-            source = read_graph(Path(cast(str, source)).expanduser())
+            source = read_graph(Path(cast(str, source)).expanduser(), self._attribute)
+        if self._attribute is not None and (
+            isinstance(source, Topology | str) or is_matrix(source)
+        ):
+            raise ValueError(f"only a networkx graph or a file has the attribute {weights!r}.")
         if isinstance(source, Topology):
             self.__dict__.update(source.__dict__)
         elif isinstance(source, str):
@@ -88,14 +104,16 @@ class Topology:
             self._take_cycle(cycle, list(range(cycle[0].size)))
         elif isinstance(source, nx.Graph):
             self._take_graphs([undirected(source, "the graph")])
-        elif isinstance(source, Sequence):
+        elif is_matrix(source) and getattr(source, "ndim", 2) != 3:
+            self._take_graphs([undirected(source, "the matrix")])
+        elif isinstance(source, Sequence | Tensor | np.ndarray):
             self._take_graphs([undirected(g, f"the list's item {i}") for i, g in enumerate(source)])
         elif callable(source):
             self._take_function(source, period)
         else:
             raise ValueError(
-                "a topology is a name, a file, a networkx graph, a list of graphs or a function "
-                f"of the round, but this is a {type(source).__name__}."
+                "a topology is a name, a file, a networkx graph, a matrix, a list of graphs or a "
+                f"function of the round, but this is a {type(source).__name__}."
             )
         if nodes not in (None, self.size):
             raise ValueError(
@@ -103,6 +121,10 @@ class Topology:
                 f"Give a graph of {nodes} nodes, or run {self.size}."
             )
         self._check_connected()
+        if weights == FASTEST:
+            if not self.fixed:
+                raise ValueError(f'weights="{FASTEST}" needs a fixed graph, and this one changes.')
+            self._take_cycle([fastest(self._graphs[0])], self.labels)
 
     @property
     def fixed(self) -> bool:
@@ -133,21 +155,20 @@ class Topology:
         return f"Topology(size={self.size}, period={self.period})"
 
     def _take_cycle(self, cycle: list[Graph], labels: list[Any]) -> None:
-        if all(np.array_equal(graph.edges, cycle[0].edges) for graph in cycle):
+        if all(graph.fingerprint == cycle[0].fingerprint for graph in cycle):
             cycle = cycle[:1]
         self._graphs, self.period, self.cyclic = GraphSequence(cycle), len(cycle), True
         self.labels, self.size = labels, len(labels)
 
-    def _take_graphs(self, graphs: list["nx.Graph[Any]"]) -> None:
-        numbering = Numbering(graphs)
+    def _take_graphs(self, graphs: list[Source]) -> None:
+        numbering = Numbering(graphs, self._attribute)
         _within_limit(len(numbering.labels))
-        self._names = nx.get_node_attributes(graphs[0], "label")
+        if isinstance(graphs[0], nx.Graph):
+            self._names = nx.get_node_attributes(graphs[0], "label")
         self._take_cycle([numbering.convert(g, "the graph") for g in graphs], numbering.labels)
 
-    def _take_function(
-        self, function: Callable[[int], "nx.Graph[Any]"], period: int | None
-    ) -> None:
-        def call(round: int) -> "nx.Graph[Any]":
+    def _take_function(self, function: Callable[[int], _Round], period: int | None) -> None:
+        def call(round: int) -> Source:
             return undirected(function(round), f"the graph of round {round}")
 
         def convert(round: int) -> Graph:
@@ -158,9 +179,9 @@ class Topology:
             return convert(round)
 
         known = SAMPLE if period is None else _checks.whole("period", period)
-        numbering = Numbering(map(call, range(known)))
+        numbering = Numbering(map(call, range(known)), self._attribute)
         self.labels, self.size = numbering.labels, _within_limit(len(numbering.labels))
-        if not all(np.array_equal(draw(r).edges, convert(r).edges) for r in range(4)):
+        if not all(draw(r).fingerprint == convert(r).fingerprint for r in range(4)):
             raise ValueError(
                 "the topology's function gave two different graphs for one round, so the nodes "
                 "would not agree on their neighbours. Seed its randomness with the round."

@@ -260,6 +260,7 @@ def _check_asynchronous(comm: Communicator) -> None:
         raise ValueError('asynchronous=True needs gloo. Pass network=connect(backend="gloo").')
     if not comm.topology.cyclic:
         raise ValueError("asynchronous=True uses fixed edges. Give a graph, and not a function.")
+    comm.graphs.refuse_negative_weights("asynchronous=True")
     if comm.meetings.members > 1:
         raise ValueError("asynchronous=True needs a network that no other optimizer has used.")
 

@@ -1,0 +1,118 @@
+"""Weights of the user's own: from edges' attributes, from a matrix, or those that mix fastest."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchdec.topology.graph import Graph, spectrum
+
+FASTEST = "fastest"
+# What float32, or a matrix that was printed with six decimals, may be off by in an entry.
+_ROUNDING = 1e-6
+
+
+def is_matrix(source: object) -> bool:
+    """Whether it is one of numpy, torch or SciPy, or a list of rows."""
+    if isinstance(source, list | tuple):
+        return bool(source) and all(isinstance(row, list | tuple) for row in source)
+    return isinstance(source, np.ndarray | Tensor) or hasattr(source, "toarray")
+
+
+def from_matrix(source: Any, what: str) -> Graph:
+    """A mixing matrix, whose rows sum to 1; or a gossip matrix, whose rows sum to 0."""
+    matrix = _square(source, what)
+    slack = _ROUNDING * np.abs(matrix).max()
+    i, j = np.unravel_index(np.abs(matrix - matrix.T).argmax(), matrix.shape)
+    if abs(matrix[i, j] - matrix[j, i]) > slack:
+        raise ValueError(
+            f"{what} is not symmetric: its entry ({i}, {j}) is {matrix[i, j]:g}, and ({j}, {i}) is "
+            f"{matrix[j, i]:g}. Both ends of an edge use one weight. Pass (W + W.T) / 2."
+        )
+    sums, slack = matrix.sum(axis=1), slack * 4 * math.sqrt(len(matrix))
+    total = float(np.median(sums) > 0.5 and np.abs(sums).max() > slack)
+    if abs(sums[row := np.abs(sums - total).argmax()] - total) > slack:
+        raise ValueError(
+            f"row {row} of {what} sums to {sums[row]:g}. A mixing matrix's rows sum to 1, and a "
+            "gossip matrix's to 0. For an adjacency matrix, pass networkx.from_numpy_array(it)."
+        )
+    ends = np.argwhere(np.triu(matrix, 1))
+    weights = matrix[ends[:, 0], ends[:, 1]] * (1 if total else -1)
+    graph = Graph(len(matrix), ends.tolist(), weights.tolist())
+    if total and graph.lambda_max > 2 - _ROUNDING:
+        raise ValueError(
+            f"{what} has the eigenvalue {1 - graph.lambda_max:g}, so the nodes would never agree. "
+            "All must be above −1. Give the nodes more weight of their own, as (W + I) / 2 does."
+        )
+    return _contracting(graph, what, as_given=bool(total))
+
+
+def from_attribute(
+    size: int, edges: list[tuple[int, int]], weights: list[float], what: str
+) -> Graph:
+    return _contracting(Graph(size, edges, weights), what, as_given=False)
+
+
+def edge_weight(value: Any, edge: tuple[Any, Any], attribute: str, what: str) -> float:
+    try:
+        if math.isfinite(weight := float(value)):
+            return weight
+    except (TypeError, ValueError):
+        pass
+    has = f"has no {attribute!r}" if value is None else f"has the {attribute!r} {value!r}"
+    raise ValueError(f"the edge {edge} of {what} {has}. Give every edge a finite number.")
+
+
+def fastest(graph: Graph) -> Graph:
+    """The non-negative `W` on a graph's edges with the least `‖W − 11ᵀ/m‖₂`.
+
+    It is the semidefinite program of Boyd, Diaconis and Xiao: Fastest Mixing Markov Chain on a
+    Graph.
+    """
+    try:
+        import cvxpy
+    except ImportError:
+        raise ValueError(f'weights="{FASTEST}" needs cvxpy: pip install cvxpy.') from None
+    if not len(graph.edges):
+        return graph
+    identity, w = np.eye(graph.size), cvxpy.Variable(len(graph.edges), nonneg=True)
+    incidence = identity[graph.edges[:, 0]] - identity[graph.edges[:, 1]]
+    left = identity - 1 / graph.size - incidence.T @ cvxpy.diag(w) @ incidence
+    rate = cvxpy.Variable()
+    limits = [left << rate * identity, left >> -rate * identity, np.abs(incidence).T @ w <= 1]
+    cvxpy.Problem(cvxpy.Minimize(rate), limits).solve("SCS", eps=1e-7)
+    return Graph(graph.size, graph.edges.tolist(), np.asarray(w.value).round(5).tolist())
+
+
+def _square(source: Any, what: str) -> NDArray[np.float64]:
+    if isinstance(source, Tensor):
+        source = source.detach().to_dense().double().cpu().numpy()
+    try:
+        matrix = np.array(source.toarray() if hasattr(source, "toarray") else source, np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{what} must have rows of numbers, all of one length.") from None
+    if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1] or not np.isfinite(matrix).all():
+        raise ValueError(
+            f"{what} must be square and finite, and has the shape {list(matrix.shape)}. A list of "
+            "edges must be a networkx graph: pass networkx.Graph(edges)."
+        )
+    return matrix
+
+
+def _contracting(graph: Graph, what: str, as_given: bool) -> Graph:
+    """Unless `as_given`, weights that are too large for a mixing matrix are scaled down."""
+    laplacian = graph.laplacian()
+    if (graph.weights < 0).any():
+        values = spectrum(laplacian / np.abs(laplacian).max())
+        if (values < _ROUNDING).sum() > graph.components or values[0] < -_ROUNDING:
+            raise ValueError(
+                f"the negative weights of {what} keep the nodes apart: I − W, like a gossip "
+                "matrix, must be positive definite except on vectors where all nodes agree."
+            )
+    if as_given or (laplacian.diagonal().max() <= 1 + 1e-4 and graph.lambda_max < 2 - _ROUNDING):
+        return graph
+    # Rounded, so that hosts with different LAPACKs agree.
+    largest = float(f"{np.linalg.eigvalsh(laplacian)[-1]:.9g}")
+    return Graph(graph.size, graph.edges.tolist(), (graph.weights / largest).tolist())
