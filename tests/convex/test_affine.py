@@ -1,10 +1,12 @@
 """`min f(x)` subject to `Ax = b`, against the solution of the optimality conditions."""
 
 import pytest
+import scipy.optimize
 import torch
 from problems import Quadratic, conjugate_gradient, slope
 from scipy.optimize import linprog
 
+import torchdec
 import torchdec as td
 from torchdec import AffineConstraint, DecentralizedSTM, QuadraticPenalty
 
@@ -102,3 +104,44 @@ def test_sliding_warns_if_its_set_presses_against_the_constraint():
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make(torch.zeros(6, requires_grad=True))
+
+
+def solve_with_prox(A, b, target, prox, steps=150, **options):
+    x = torch.zeros(len(target), requires_grad=True)
+    settings = {"network": AffineConstraint(A, b), "penalty": QuadraticPenalty(1e4), "prox": prox}
+    optimizer = DecentralizedSTM([x], **settings | options)
+    for _ in range(steps):
+        x.grad = x.detach() - torch.as_tensor(target)
+        optimizer.step()
+    with optimizer.solution():
+        return x.detach().clone()
+
+
+@pytest.mark.parametrize("options", [{"L": 1.0}, {"L": 2.0, "mu": 0.5}, {"lr": 0.1}], ids=str)
+@pytest.mark.parametrize(
+    ("prox", "expected"),
+    [(torchdec.Box(0.0), [1.0, 0, 0]), (torchdec.L1(1.0), [2.0, 0, -1.0])],
+    ids=repr,
+)
+def test_a_prox_and_the_constraint_both_hold(prox, expected, options):
+    x = solve_with_prox([[1, 1, 1]], [1], [2.0, -1, -3], prox, **options)
+    torch.testing.assert_close(x, torch.tensor(expected), atol=1e-3, rtol=0)
+
+
+def test_a_box_and_several_rows_agree_with_scipy():
+    A, target = torch.randn(3, 8).double(), 2 * torch.randn(8)
+    b = A @ torch.rand(8).double()
+    expected = scipy.optimize.minimize(
+        lambda x: ((x - target.numpy()) ** 2).sum(),
+        [0.5] * 8,
+        bounds=[(0, 1)] * 8,
+        constraints=scipy.optimize.LinearConstraint(A, b, b),
+        tol=1e-12,
+    ).x
+    x = solve_with_prox(A, b, target, torchdec.Box(0.0, 1.0), L=1.0, mu=0.5)
+    assert x.tolist() == pytest.approx(expected, abs=2e-3)
+
+
+def test_a_box_that_misses_the_plane_gets_a_warning():
+    with pytest.warns(UserWarning, match="Check that some point satisfies both"):
+        solve_with_prox([[1, 1]], [-1], [0.0, 0], torchdec.Box(0.0), 45, L=1.0, mu=1.0)

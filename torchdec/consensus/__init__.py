@@ -6,7 +6,7 @@ from torchdec.consensus.chebyshev import (
     chebyshev_spread,
     root_rounds,
 )
-from torchdec.consensus.exact import Exact
+from torchdec.consensus.exact import CONTRACTION, Exact, bias_of
 from torchdec.consensus.gossip import Gossip, products
 from torchdec.consensus.hooks import check_prox, checked_result, describe_hook
 from torchdec.consensus.overshoot import gossip_rounds

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchdec.consensus.chebyshev import Chebyshev
@@ -11,6 +12,7 @@ from torchdec.exchange import Channel, exchange_of
 
 # On a changing graph, each step must shrink any disagreement by this factor.
 CONTRACTION = 0.25
+_ZERO = torch.zeros((), dtype=torch.float64, device="cpu")
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,8 @@ class Exact:
         v = v − γh;   e = inner(v) − v;   u = v + e;   h = h − e/γ
 
     It is the default for `DecentralizedSTM` with `L`, and needs `L`. It is not in the papers, and
-    its convergence is tested, not proved.
+    its convergence is tested, not proved. If it resonates with a changing graph, that optimizer
+    restarts, and repeats the inner hook from then on.
 
     Args:
         inner: The consensus hook. By default `Chebyshev()` on a fixed graph. On a changing one,
@@ -37,16 +40,21 @@ class Exact:
 
     def __call__(self, v: Tensor, step: float | Tensor, channel: Channel) -> Tensor:
         # The nodes' h must sum to zero. Their sum drifts in float32; messages may stay float32.
-        bias = channel.memory.get("bias", 0.0)
+        bias = bias_of(channel)
         corrected = v.double() - step * bias
-        u = self._inner(channel)(corrected, channel)
+        u = inner_of(self, channel)(corrected, channel)
         # A step of zero, as a scheduler may give, shows nothing of the bias.
         channel.memory["bias"] = bias - ((u - corrected) / step).nan_to_num_(0, 0, 0)
         return u.to(v.dtype)
 
-    def _inner(self, channel: Channel) -> Consensus:
-        if self.inner is not None:
-            return self.inner
-        if channel.topology.fixed and not exchange_of(channel).sparse:
-            return Chebyshev()
-        return Gossip(accuracy=CONTRACTION)
+
+def bias_of(channel: Channel) -> Tensor:
+    return channel.memory.get("bias", _ZERO)
+
+
+def inner_of(exact: Exact, channel: Channel) -> Consensus:
+    if exact.inner is not None:
+        return exact.inner
+    if channel.topology.fixed and not exchange_of(channel).sparse:
+        return Chebyshev()
+    return Gossip(accuracy=CONTRACTION)

@@ -1,5 +1,8 @@
 """Turning a user's choice of hooks into one way of mixing, or into the reason why not."""
 
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -7,18 +10,20 @@ from torch import Tensor
 
 from torchdec.compression import Compressor
 from torchdec.consensus.chebyshev import Chebyshev
-from torchdec.consensus.exact import CONTRACTION, Exact
+from torchdec.consensus.exact import CONTRACTION, Exact, inner_of
 from torchdec.consensus.gossip import Gossip, rounds_from, settling_rounds
 from torchdec.consensus.hooks import check_hook, checked_result, describe_hook
 from torchdec.consensus.penalty import QuadraticPenalty
 from torchdec.consensus.protocol import Consensus, Penalty
+from torchdec.consensus.splitting import joint_prox
 from torchdec.consensus.tree import TreeAverage
-from torchdec.exchange import Channel, Exchange, exchange_of, open_exchange
+from torchdec.exchange import Channel, Exchange, channel_for, exchange_of, open_exchange
 from torchdec.network import Communicator, simulate
 from torchdec.topology import Topology
 
 # How many starting rounds of a function's graphs a fixed number of rounds is checked on.
 _STARTS = 32
+_MOST_REPEATS = 100_000
 _OURS = (Chebyshev, Exact, Gossip, TreeAverage)
 
 
@@ -27,7 +32,12 @@ class Plan:
 
     Args:
         known_constants: Whether the method runs on `L` and `mu`, and not on a learning rate.
+
+    Attributes:
+        repeats: How often a step calls the consensus hook, or the one inside `Exact`.
     """
+
+    repeats = 1
 
     def __init__(
         self,
@@ -81,8 +91,51 @@ class Plan:
     def __call__(self, x: Tensor, step: float | Tensor, channel: Channel) -> Tensor:
         if exchange_of(channel).idle:
             return x
-        mixed = self.hook(x, step, channel) if self._takes_step else self.hook(x, channel)
+        hook = self.hook
+        if self.repeats > 1:
+            hook = partial(_repeat, self._consensus(channel), self.repeats)
+            hook = Exact(hook) if self._exact else hook
+        mixed = hook(x, step, channel) if self._takes_step else hook(x, channel)
         return checked_result(self.hook, mixed, x)
+
+    def then(
+        self,
+        prox: Callable[[Tensor], Tensor] | None,
+        x: Tensor,
+        step: float | Tensor,
+        channel: Channel,
+    ) -> Tensor:
+        """Mix, and apply a prox. That keeps the nodes' agreement, but would not keep `Ax = b`."""
+        mix = partial(self, step=step, channel=channel)
+        if prox is not None and exchange_of(channel).comm.constraint.rows:
+            return joint_prox(mix, prox, x, step, channel)
+        return mix(x) if prox is None else prox(mix(x))
+
+    def may_resonate(self, topology: Topology) -> bool:
+        return self._exact and not topology.fixed and topology.size > 1
+
+    def repeats_for(self, contraction: float, exchange: Exchange) -> int:
+        """The `repeats` that shrink any disagreement by that factor, from a dry run."""
+        identity = torch.eye(exchange.topology.size, dtype=torch.float64, device="cpu")
+        channel = Channel(simulate(exchange.topology), identity, damped=exchange.damped)
+        hook = self._consensus(channel_for(exchange))
+
+        def count() -> int:
+            matrix = identity
+            for repeats in range(1, _MOST_REPEATS):
+                matrix = checked_result(hook, hook(matrix, channel), identity)
+                if (left := _disagreement(matrix)) <= contraction:
+                    return repeats
+                if not left < len(identity):
+                    break
+            raise ValueError(f"{describe_hook(hook)} does not make the nodes agree. Use Exact().")
+
+        # A sparse compressor's noise settles by a quarter in each call of Exact's own.
+        noisy = math.ceil(math.log(contraction, CONTRACTION)) * exchange.sparse
+        return max(noisy, *(count() for _ in range(min(exchange.topology.period, _STARTS))))
+
+    def _consensus(self, channel: Channel) -> Consensus:
+        return inner_of(self.hook, channel) if self._exact else self.hook
 
     def open(self, comm: Communicator, like: Tensor, fragments: int = 1) -> Exchange:
         """An exchange for vectors such as `like`, if the hooks are sound on this network."""
@@ -148,6 +201,17 @@ class Plan:
             )
 
 
+def _repeat(hook: Consensus, repeats: int, x: Tensor, channel: Channel) -> Tensor:
+    for _ in range(repeats):
+        x = checked_result(hook, hook(x, channel), x)
+    return x
+
+
+def _disagreement(matrix: Tensor) -> float:
+    """The most that a matrix leaves of one."""
+    return float(torch.linalg.matrix_norm(matrix - matrix.mean(dim=0), 2))
+
+
 def _check_contraction(gossip: Gossip, exchange: Exchange) -> None:
     topology = exchange.topology
     if topology.fixed:
@@ -169,7 +233,7 @@ def _measure_contraction(hook: Consensus, topology: Topology) -> None:
     channel = Channel(simulate(topology), identity)
     for _ in range(topology.period):
         matrix = checked_result(hook, hook(identity, channel), identity)
-        left = float(torch.linalg.matrix_norm(matrix - matrix.mean(dim=0), 2))
+        left = _disagreement(matrix)
         if not left <= CONTRACTION + 1e-6:
             raise ValueError(
                 "Exact can diverge unless each step shrinks any disagreement on a changing graph "

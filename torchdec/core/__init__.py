@@ -4,6 +4,7 @@ from torchdec.core import constants
 from torchdec.core.buffers import is_statistic
 from torchdec.core.constants import Constant
 from torchdec.core.grad_scaler import without_gradients
+from torchdec.core.growth import GrowthWatch, raise_L
 from torchdec.core.layout import Layout, Slot, copy_all, gradients, real
 from torchdec.core.method import Method, Params, workspace_of
 from torchdec.core.model_tensors import check_tensor, restored

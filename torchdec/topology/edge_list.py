@@ -47,7 +47,7 @@ def parse_edge_list(text: str, path: Path) -> "nx.Graph[Any]":
         attributes |= dict(zip([""] * (width - len(headings)) + headings, cells, strict=False))
         attributes |= dict(_ATTRIBUTE.findall(lines[line - 1]))
         numbers = {name: _number(cell) for name, cell in attributes.items() if cell}
-        graph.add_edges_from([(*map(_label, ends), numbers)])
+        graph.add_edges_from([(_label(ends[0]), _label(ends[1]), numbers)])
         names += [(line, end) for end in ends]
     check_spellings(names, path)
     for line, cells in rows if sum(isinstance(node, int) for node in graph) > 2 else ():

@@ -20,9 +20,9 @@ _PARSE_ERRORS = nx.NetworkXError, ParseError, ValueError, TypeError, AttributeEr
 def read_graph(path: Path, attribute: str | None = None) -> "nx.Graph[Any]":
     """If `attribute` names the weights, an edge that is listed twice must have one weight."""
     graph = _read_all_edges(path)
-    simple = nx.Graph(graph)
-    for a, b, weight in graph.edges(data=attribute) if attribute else ():
-        if weight != (other := simple.edges[a, b].get(attribute)):
+    simple: nx.Graph[Any] = nx.Graph(graph)
+    for a, b, data in graph.edges(data=True):
+        if attribute and (weight := data.get(attribute)) != (other := simple[a][b].get(attribute)):
             raise ValueError(
                 f"{path} has the edge {a, b} with the weights {weight} and {other}. Keep one."
             )

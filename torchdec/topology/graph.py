@@ -1,6 +1,6 @@
 """One round's graph, with its weights."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import networkx as nx
@@ -24,7 +24,7 @@ class Graph:
     """
 
     def __init__(
-        self, size: int, edges: Iterable[tuple[int, int]], weights: Iterable[float] | None = None
+        self, size: int, edges: Iterable[Sequence[int]], weights: Iterable[float] | None = None
     ) -> None:
         pairs = np.sort(np.array(list(edges), dtype=np.int64).reshape(-1, 2), axis=1)
         keys, places = np.unique(pairs @ [size, 1], return_inverse=True)

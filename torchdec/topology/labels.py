@@ -65,7 +65,7 @@ class Numbering:
         size, edges = len(self.labels), [(self._index[a], self._index[b]) for a, b in graph.edges()]
         if (attribute := self._attribute) is None:
             return Graph(size, edges)
-        given = graph.edges(data=attribute)
+        given: Any = graph.edges(data=attribute)
         weights = [edge_weight(w, (a, b), attribute, what) if a != b else 0 for a, b, w in given]
         return from_attribute(size, edges, weights, what)
 

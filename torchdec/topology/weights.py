@@ -17,7 +17,8 @@ _ROUNDING = 1e-6
 def is_matrix(source: object) -> bool:
     """Whether it is one of numpy, torch or SciPy, or a list of rows."""
     if isinstance(source, list | tuple):
-        return bool(source) and all(isinstance(row, list | tuple) for row in source)
+        rows = (isinstance(row, list | tuple) and not is_matrix(row) for row in source)
+        return bool(source) and all(rows)
     return isinstance(source, np.ndarray | Tensor) or hasattr(source, "toarray")
 
 

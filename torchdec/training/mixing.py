@@ -1,6 +1,7 @@
 """Mixing with neighbours after a local step with momentum."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -93,6 +94,13 @@ class Mixer:
         proxes = [pace.prox for pace in paces]
         proximal = any(prox is not None for prox in proxes)
         due = not exchange.idle and (number + 1) % self._local_steps == 0
+        strides = [pace.stride for pace in paces]
+        prox = partial(apply_prox, layout=layout, proxes=proxes, steps=strides)
+        if due and proximal and exchange.comm.constraint.rows:
+            # The penalty and the prox take one step together, which a momentum would pull apart.
+            step = self._local_steps * layout.per_column(strides)
+            layout.write(self._plan.then(prox, layout.read(), step, channel_for(exchange)))
+            return
         if due and self._overlap:
             arriving = exchange.in_flight
             for bucket in exchange.buckets:
@@ -108,7 +116,7 @@ class Mixer:
             ]
             self._mix_now(alphas, steps)
         if proximal:
-            layout.write(apply_prox(layout.read(), layout, proxes, [p.stride for p in paces]))
+            layout.write(prox(layout.read()))
             for bucket in exchange.buckets if due and self._overlap else ():
                 exchange.pack(bucket, layout.pieces(bucket.columns))
         if due and self._overlap:

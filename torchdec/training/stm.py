@@ -6,7 +6,6 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchdec import _checks
-from torchdec.coefficients import Coefficients
 from torchdec.compression import Compressor
 from torchdec.consensus import Consensus, Exact, Penalty, check_prox, describe_hook
 from torchdec.core import Constant, Params, constants
@@ -66,6 +65,8 @@ class DecentralizedSTM(LocalStepMethod):
         model: The module, when `params` is not one, so that its buffers are shared and averaged.
         traffic: With `lr`, as for `Decentralized`. So are `outer`, `fragments`, `tracking`,
             `max_grad_norm` and `asynchronous`.
+        mean_constants: Run on the means of the nodes' `L` and `mu`. Where those differ much, that
+            takes far fewer gradients. Each step then repeats its consensus as often as needed.
 
     Example:
         >>> import torch
@@ -107,6 +108,7 @@ class DecentralizedSTM(LocalStepMethod):
         tracking: bool = False,
         max_grad_norm: float | None = None,
         asynchronous: bool = False,
+        mean_constants: bool = False,
     ) -> None:
         if (lr is None) == (L is None):
             raise ValueError(
@@ -114,8 +116,13 @@ class DecentralizedSTM(LocalStepMethod):
                 "neural network, or L and mu for a convex loss whose constants you know."
             )
         if L is not None:
-            largest, smallest = constants.extremes(L, mu, network)
-            self._constants = {"L": [largest], "mu": [smallest]}
+            self._constants = constants.curvatures(L, mu, network)
+        if mean_constants and (L is None or penalty is not None):
+            raise ValueError(
+                "mean_constants goes with L and a consensus hook: the means hold only while the "
+                "nodes agree closely."
+            )
+        self._mean_constants = bool(mean_constants)
         if L is None and any(constants.non_negative("mu", mu, network)):
             raise ValueError("mu goes with L. With lr, leave it out, and use weight_decay.")
         if L is not None and momentum != _DEFAULT_MOMENTUM:
@@ -153,8 +160,10 @@ class DecentralizedSTM(LocalStepMethod):
             max_grad_norm=max_grad_norm,
             asynchronous=asynchronous,
         )
-        if known := self._constants:
-            self.memory = Coefficients.first(max(known["L"]), min(known["mu"]))._asdict()
+        if self._constants:
+            self._triangles = triangles.Triangles(
+                self._space, self._plan, self.channels["x"], self._constants, self._mean_constants
+            )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a `state_dict()`, exactly if it is this rank's. It does not communicate."""
@@ -170,7 +179,7 @@ class DecentralizedSTM(LocalStepMethod):
 
     def _update_in_place(self) -> None:
         if self._constants:
-            triangles.step(self._space, self.param_groups, self._plan, self.channels["x"])
+            self._triangles.step(self.param_groups)
         else:
             super()._update_in_place()
 
@@ -185,7 +194,8 @@ class DecentralizedSTM(LocalStepMethod):
 
     def _shared_settings(self) -> dict[str, str]:
         proxes = [describe_hook(group["prox"]) for group in self.param_groups]
-        return super()._shared_settings() | {"their prox": str(proxes)}
+        own = {"their prox": str(proxes), "mean_constants": str(self._mean_constants)}
+        return super()._shared_settings() | own
 
     def _check_group(self, group: dict[str, Any]) -> None:
         decay = _checks.non_negative("weight_decay", group["weight_decay"])

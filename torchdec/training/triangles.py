@@ -1,31 +1,67 @@
 """The similar triangles method with known constants."""
 
-from collections.abc import Sequence
+import logging
+import statistics
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdec.coefficients import Coefficients
-from torchdec.consensus import Plan
-from torchdec.core import Workspace, apply_prox
+from torchdec.consensus import CONTRACTION, Plan, bias_of
+from torchdec.core import GrowthWatch, Workspace, apply_prox, raise_L
 from torchdec.exchange import Channel
+from torchdec.training import resonance
+
+_log = logging.getLogger("torchdec")
 
 
-def step(space: Workspace, groups: Sequence[dict[str, Any]], mix: Plan, channel: Channel) -> None:
-    k = Coefficients.load(space.memory)
-    u, x, y = points(space)
-    g = space.layout.gradient([group["weight_decay"] for group in groups])
-    proxes = [group["prox"] for group in groups]
+class Triangles:
+    """Its steps, on the nodes' largest `L` and smallest `mu`, or on their means."""
 
-    v = u + k.gamma * k.mu * (y - u) - k.gamma * g
-    u = apply_prox(mix(v, k.gamma, channel), space.layout, proxes, [k.gamma] * len(groups))
-    x = torch.lerp(x, u, k.tau)
-    k = k.next()
-    y = torch.lerp(x, u, k.tau)
+    def __init__(
+        self,
+        space: Workspace,
+        plan: Plan,
+        channel: Channel,
+        constants: Mapping[str, list[float]],
+        means: bool,
+    ) -> None:
+        self._space, self._plan, self._channel = space, plan, channel
+        Ls, mus, self._repeats = constants["L"], constants["mu"], 1
+        L, mu = (statistics.mean(Ls), statistics.mean(mus)) if means else (max(Ls), min(mus))
+        if max(Ls) > L:
+            # A stiff node's step amplifies disagreement by its own L over the mean.
+            self._repeats = plan.repeats_for(CONTRACTION * L / max(Ls), space.exchange)
+        space.memory = Coefficients.first(L, mu)._asdict()
+        self._growth = GrowthWatch(space.comm, [max(L, Ls[n]) for n in space.comm.nodes], raise_L)
 
-    space.memory.update(k._asdict(), u=u, x=x, y=y)
-    space.layout.write(y)
+    def step(self, groups: Sequence[dict[str, Any]]) -> None:
+        space, k = self._space, Coefficients.load(self._space.memory)
+        u, x, y = points(space)
+        g = space.layout.gradient([group["weight_decay"] for group in groups])
+        self._growth.look(y, g)
+        proxes, bias = [group["prox"] for group in groups], bias_of(self._channel)
+        proximal = any(each is not None for each in proxes)
+
+        def prox(v: Tensor) -> Tensor:
+            return apply_prox(v, space.layout, proxes, [k.gamma] * len(groups))
+
+        v = u + k.gamma * k.mu * (y - u) - k.gamma * g
+        self._plan.repeats = self._repeats * resonance.extra_mixing(space)
+        u = self._plan.then(prox if proximal else None, v, k.gamma, self._channel)
+        x = torch.lerp(x, u, k.tau)
+        k = k.next()
+        if self._plan.may_resonate(space.comm.topology) and resonance.resonates(
+            space, bias_of(self._channel) - bias, g.abs() + k.L * y.abs()
+        ):
+            _log.info("Exact's residual grows, so it restarts and mixes more from now on.")
+            u, k = x.clone(), Coefficients.first(k.L, k.mu)
+        y = torch.lerp(x, u, k.tau)
+
+        space.memory.update(k._asdict(), u=u, x=x, y=y)
+        space.layout.write(y)
 
 
 def points(space: Workspace) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,0 +1,91 @@
+"""Telling when a method diverges because the constants that it was given are wrong."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdec.network import Communicator
+
+# The steps must double so many times, and grow so much in all: along a curvature above the bound,
+# or for any other reason.
+_STEEP, _ANY = (3, 1e3), (12, 1e8)
+# What rounding and compression may add to a measured curvature.
+_SLACK = 1.05
+# A device is read once in so many steps.
+_DEVICE_STEPS = 8
+
+
+class _Doubling(NamedTuple):
+    step: int
+    length: float
+
+
+class GrowthWatch:
+    """Raises if a node's steps keep doubling; soon, if they find a curvature above its bound.
+
+    The curvature is the gradient's change over the step's length. Mini-batch noise inflates that
+    only while the steps are as small as the noise, and so never through such a growth.
+    """
+
+    def __init__(
+        self, comm: Communicator, bounds: Sequence[float], advice: Callable[[float, float], str]
+    ) -> None:
+        """Each local node has a bound. `advice` gets it, and the curvature that was found."""
+        self._comm, self._bounds, self._advice = comm, bounds, advice
+        self._last: tuple[Tensor, Tensor] | None = None
+        self._unread: list[Tensor] = []
+        self._steps = 0
+        # By node: each step that doubled the one before it here, and the last run of steep ones.
+        self._all: list[list[_Doubling]] = [[_Doubling(0, 0.0)] for _ in bounds]
+        self._steep: list[list[_Doubling]] = [[] for _ in bounds]
+
+    def look(self, point: Tensor, gradient: Tensor) -> None:
+        """Both are `[k, n]` tensors that no one will change."""
+        if self._last is not None and self._last[0].shape == point.shape:
+            changes = point - self._last[0], gradient - self._last[1]
+            norms = [torch.linalg.vector_norm(c, dim=1, dtype=torch.float64) for c in changes]
+            self._unread.append(torch.stack(norms, dim=1))
+        self._last = point, gradient
+        if len(self._unread) >= (1 if point.is_cpu else _DEVICE_STEPS):
+            for step in torch.stack(self._unread).tolist():
+                self._steps += 1
+                for row, (length, change) in enumerate(step):
+                    if length > 2 * self._all[row][-1].length and math.isfinite(change):
+                        self._count(row, _Doubling(self._steps, length), change / length)
+            self._unread.clear()
+
+    def _count(self, row: int, doubling: _Doubling, curvature: float) -> None:
+        bound, topology = self._bounds[row], self._comm.topology
+        self._all[row].append(doubling)
+        self._steep[row] = [*self._steep[row], doubling] if curvature > _SLACK * bound else []
+        if _is_geometric(self._steep[row], *_STEEP):
+            cure = self._advice(bound, curvature)
+        # Until the graph has mixed, a far node's steps may grow from nothing as the news arrives.
+        elif _is_geometric(self._all[row][1:], *_ANY) and _is_geometric(
+            [each for each in self._all[row] if each.step > topology.chi * topology.period], *_ANY
+        ):
+            cure = (
+                "Its own constants seem right, so another node's are not, the loss is not convex, "
+                "or the consensus hook mixes too little for these steps."
+            )
+        else:
+            return
+        raise self._comm.links.abort(
+            f"the run diverges: node {self._comm.nodes[row]}'s steps have grown geometrically to "
+            f"{doubling.length:.2g}. {cure}"
+        )
+
+
+def _is_geometric(run: list[_Doubling], doublings: int, growth: float) -> bool:
+    """The first and the last may be single jumps, as from an outlier."""
+    return len(run) > doublings + 1 and run[-2].length > growth * run[1].length
+
+
+def raise_L(bound: float, curvature: float) -> str:
+    return (
+        f"Its loss has a curvature of about {curvature:.3g} along them, but L is {bound:g}. Give L "
+        "at least that value, or see estimate_L."
+    )
