@@ -8,10 +8,13 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 # Compiling only the modules that are used, once, is far quicker than compiling all at install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo lint quick test
+.PHONY: demo docs lint quick test
 
 demo: $(VENV)/examples.installed
 	OMP_NUM_THREADS=1 $(BIN)/torchrun --standalone --nproc-per-node 4 examples/digits.py
+
+docs: $(VENV)/docs.installed
+	$(BIN)/mkdocs build
 
 lint: $(VENV)/test.installed
 	$(BIN)/ruff check .
@@ -22,6 +25,7 @@ quick: lint
 	$(PYTEST) -m "not processes and not slow"
 
 test: lint
+	$(BIN)/mkdocs build
 	$(PYTEST)
 
 $(VENV)/%.installed: pyproject.toml Makefile

@@ -45,4 +45,6 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize("name", torchdec.__all__)
 def test_a_public_name_has_an_example_and_a_place_in_the_manual(name):
     assert ">>>" in getattr(torchdec, name).__doc__
-    assert any(re.search(rf"\b{name}\b", page.read_text(encoding="utf-8")) for page in PAGES)
+    texts = {page.name: page.read_text(encoding="utf-8") for page in PAGES}
+    assert f"::: torchdec.{name}\n" in texts.pop("api.md")
+    assert any(re.search(rf"\b{name}\b", text) for text in texts.values())
