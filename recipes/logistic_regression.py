@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from common import experiment
+from common import experiment, sparse
 from common.data import Data
 from common.experiment import Method, positive
 from torch import Tensor, nn
@@ -33,6 +33,8 @@ def smoothness(data: Data, shards: list[Tensor]) -> float:
     """The largest of the nodes': a logit's curvature is at most 1/4, and a softmax's 1/2."""
 
     def largest_eigenvalue(shard: Tensor) -> float:
+        if data.is_sparse:
+            return sparse.largest_eigenvalue(data.x[shard.numpy()])
         x = F.pad(data.x[shard], (0, 1), value=1.0)
         return torch.linalg.eigvalsh(x.T @ x if len(x) > x.shape[1] else x @ x.T)[-1].item()
 
@@ -44,8 +46,9 @@ def choose(args: argparse.Namespace, model: nn.Module, data: Data, shards: list[
     L = smoothness(data, shards)
     mu = args.l2 or max(1 / len(data.y), L / MAX_CONDITION)
     L += mu
+    examples = sparse.sample(data.x, data.y) if data.is_sparse else (data.x, data.y)
     sigma = torchdec.estimate_sigma(
-        model, lambda *pair: experiment.losses(*pair).mean(), (data.x, data.y), examples=300
+        model, lambda *pair: experiment.losses(*pair).mean(), examples, examples=300
     )
     steps = args.steps or max(100, math.ceil(math.sqrt(L / mu) * math.log(1e4)))
     batches: list[int | None] = [None] * steps

@@ -19,6 +19,11 @@ import torchdec
 
 
 def make_model(args: argparse.Namespace, data: Data) -> nn.Module:
+    if data.is_sparse:
+        raise ValueError(
+            f"{len(data.y):,} rows of {data.x.shape[1]:,} features are too many for the nets, "
+            "which need them dense. Use logistic_regression.py, which keeps them sparse."
+        )
     features, classes = data.x.shape[1], len(data.classes)
     if args.model == "mlp":
         hidden = nn.Linear(features, 128), nn.ReLU(), nn.Linear(128, 64), nn.ReLU()

@@ -10,7 +10,7 @@ import unicodedata
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -26,6 +26,7 @@ _SEPARATORS = "\t;,| "
 _COMMENT = ("#", "%", "//")
 # Spreadsheets' errors and colours, whose rows must not vanish.
 _HASHED_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?]|[\da-fA-F]{6}\b)")
+_EXCEL_HINT = re.compile(r'"?sep=.?"?\s*')
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 # Look-alikes that word processors and spreadsheets put in.
 _PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
@@ -61,8 +62,8 @@ def _open(path: Path) -> IO[bytes]:
     return opener(path, "rb")
 
 
-def decode(data: bytes, path: Path) -> str:
-    """Text with plain line ends. What is not Unicode is taken as Windows' western code page."""
+def decode(data: bytes, path: Path, code_page: Callable[[], str] = lambda: "cp1252") -> str:
+    """Plain text. What is not Unicode is taken as `code_page()`, by default Windows' western."""
     encoding = next((_MARKS[mark] for mark in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and 3 * data[:999].count(0) > len(data[:999]):
         little = data[1::2][:500].count(0) > data[::2][:500].count(0)
@@ -76,7 +77,12 @@ def decode(data: bytes, path: Path) -> str:
                 f"{path}, line {line}: the encoding is unknown or mixed. Save the file as UTF-8."
             ) from None
         # Every byte keeps a character of its own, so that different words stay different.
-        text = data.decode("cp1252", "backslashreplace")
+        text = data.decode(code_page(), "backslashreplace")
+    return plain(text, path)
+
+
+def plain(text: str, path: Path) -> str:
+    """One spelling for line ends, blanks, minus signs and accents."""
     if "\0" in text:
         raise ValueError(f"{path} is not a text file.")
     text = text if text.isascii() else unicodedata.normalize("NFC", text.translate(_PLAIN))
@@ -110,40 +116,51 @@ def check_spellings(words: Iterable[tuple[int, str]], path: Path) -> None:
 
 def split_table(text: str, path: Path) -> list[Row]:
     """The rows that are neither blank nor comments, without empty columns at the end."""
-    lines = [
-        "" if is_comment(line) or re.fullmatch(r'"?sep=.?"?\s*', line) else line
-        for line in text.split("\n")
-    ]
+    lines = ["" if is_remark(line) else line for line in text.split("\n")]
+    rows = list(split_rows(lines, find_separator(lines, path), path))
+    if rows and "\n" in rows[-1].cells[-1] and "".join(lines[rows[-1].line - 1 :]).count('"') % 2:
+        raise ValueError(f"{path}, line {rows[-1].line}: a quote is never closed.")
+    return trim(rows, path)
+
+
+def is_remark(line: str) -> bool:
+    """A comment, or the line that tells Excel the separator."""
+    return is_comment(line) or _EXCEL_HINT.fullmatch(line) is not None
+
+
+def find_separator(lines: list[str], path: Path) -> str:
     filled = [line for line in lines if line.strip()]
     sample = filled[:: max(1, len(filled) // 200)]
-    separator = max(_SEPARATORS, key=lambda separator: _plausibility(sample, separator, path))
-    if not (rows := _split(lines, separator, path)):
+    return max(_SEPARATORS, key=lambda separator: _plausibility(sample, separator, path))
+
+
+def trim(rows: list[Row], path: Path) -> list[Row]:
+    """The rows without empty columns at the end."""
+    if not rows:
         raise ValueError(f"{path} has nothing but comments and blank rows.")
-    if "\n" in rows[-1].cells[-1] and "".join(lines[rows[-1].line - 1 :]).count('"') % 2:
-        raise ValueError(f"{path}, line {rows[-1].line}: a quote is never closed.")
     width = max(max(i for i, cell in enumerate(row.cells) if cell) for row in rows) + 1
     return [Row(line, cells[:width]) for line, cells in rows]
 
 
-def _split(lines: list[str], separator: str, path: Path) -> list[Row]:
+def split_rows(lines: Iterable[str], separator: str, path: Path) -> Iterator[Row]:
+    """The rows that are not blank."""
     blanks = separator == " "
     ended = ((" ".join(line.split()) if blanks else line) + "\n" for line in lines)
     reader = csv.reader(ended, delimiter=separator, skipinitialspace=True)
-    rows, line = [], 1
+    line = 1
     try:
         for cells in reader:
             if any(cells := [cell.strip() for cell in cells]):
-                rows.append(Row(line, cells))
+                yield Row(line, cells)
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"{path}, line {line}: {error}.") from None
-    return rows
 
 
 def _plausibility(lines: list[str], separator: str, path: Path) -> float:
     """High if the rows have one width, and cells that look like no further split was missed."""
     try:
-        rows = [row.cells for row in _split(lines, separator, path)]
+        rows = [row.cells for row in split_rows(lines, separator, path)]
     except ValueError:
         return 0.0
     widths = Counter(len(cells) for cells in rows if len(cells) > 1)

@@ -1,48 +1,56 @@
 """The recipes' one loader: LIBSVM, CSV and IDX files, told apart by their content."""
 
-import io
 import math
-import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from sklearn.datasets import load_digits, load_svmlight_file
+from scipy.sparse import csr_matrix, issparse
+from sklearn.datasets import load_digits
+from sklearn.preprocessing import MaxAbsScaler
 from torch import Tensor
 
-from common.table import MAX_NUMBERS, Schema, Table
+from common import features, idx, libsvm
+from common.encoding import decode
+from common.schema import MAX_BYTES, MAX_NUMBERS, Raw, Schema
+from common.table import Table
 from torchdec import _text
 
-MAX_BYTES, MAX_CLASSES = 256 << 20, 1000
-_IDX_TYPES = {8: ">u1", 9: ">i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
-_LIBSVM_LINE = re.compile(r"[-+]?[\d.]+(\s+qid:\d+)?(\s+\d+:[-+.,\deE]+)*\s*(#.*)?")
-
-
-class Raw(NamedTuple):
-    """A file's features, with a row or an image for each example, and its labels as words."""
-
-    x: np.ndarray
-    labels: list[str]
-    sparse: bool = False
+MAX_CLASSES, MAX_SPARSE_WEIGHTS = 1000, 2 * 10**7
 
 
 class Data(NamedTuple):
-    """Standardised features, `(raw − mean) / scale`, and indices into `classes`."""
+    """Scaled features, `(raw − mean) / scale`, and indices into `classes`.
 
-    x: Tensor
+    A missing number counts as the mean. The features of a LIBSVM file that is too large to be
+    dense are in SciPy's matrices, and their `mean` is zero.
+    """
+
+    x: Tensor | csr_matrix
     y: Tensor
-    test_x: Tensor
+    test_x: Tensor | csr_matrix
     test_y: Tensor
     classes: list[str]
     mean: Tensor
     scale: Tensor
     image: tuple[int, ...] | None
     columns: dict[str, list[str] | None]
+    left_out: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+    @property
+    def is_sparse(self) -> bool:
+        return issparse(self.x)
 
 
 def load(
-    path: Path | None, test_path: Path | None, label: str | None, holdout: float | None
+    path: Path | None,
+    test_path: Path | None,
+    label: str | None,
+    holdout: float | None,
+    encoding: str | None = None,
 ) -> Data:
     """A user's file, or else scikit-learn's digits, of which a fifth is then held out."""
     schema = Schema()
@@ -52,160 +60,120 @@ def load(
         holdout = 0.2 if holdout is None else holdout
     else:
         if path.is_dir():
-            path, test_path = (
-                _find(path, "train"),
-                test_path or _find(path, "t10k|test", needed=False),
-            )
-        train = read(path, label, schema)
-        test = read(test_path, label, schema) if test_path else None
-    sparse = train.sparse
+            test_path = test_path or idx.find(path, "t10k|test", needed=False)
+            path = idx.find(path, "train")
+        train = _read(path, label, encoding, schema)
+        test = _read(test_path, label, encoding, schema) if test_path else None
+    classes, y = _classes(train.labels, path)
     if test is None:
-        order = np.random.default_rng(0).permutation(len(train.x))
-        parts = np.split(order, [round((holdout or 0) * len(order))])
-        test, train = (Raw(train.x[i], [train.labels[j] for j in i]) for i in map(np.sort, parts))
-        if len(train.x) < 2:
-            raise ValueError(f"--holdout leaves {len(train.x)} examples to train on.")
-        classes = _classes(train.labels + test.labels, path)
+        order = np.random.default_rng(0).permutation(len(y))
+        held, kept = map(np.sort, np.split(order, [round((holdout or 0) * len(y))]))
+        if len(kept) < 2:
+            raise ValueError(f"--holdout leaves {len(kept)} examples to train on.")
+        x, y, test_x, test_y = train.x[kept], y[kept], train.x[held], y[held]
     else:
-        classes = _classes(train.labels, path)
-    if unknown := set(test.labels).difference(classes):
-        raise ValueError(f"{test_path} has the label {min(unknown)!r}, which {path} lacks.")
-
-    x, test_x = (
-        torch.tensor(r.x.reshape(len(r.x), math.prod(r.x.shape[1:]))) for r in (train, test)
+        x, test_x = train.x, test.x
+        test_y = _test_classes(test.labels, classes, test_path, schema.notes)
+    if issparse(x) != issparse(test_x):
+        raise ValueError(f"of {path} and {test_path}, only one is LIBSVM. Give both in one format.")
+    if issparse(x):
+        x, test_x = _arrange_libsvm(x, test_x, len(classes), path)
+    elif (width := math.prod(test_x.shape[1:])) != (wanted := math.prod(x.shape[1:])):
+        raise ValueError(f"{test_path} has {width} features, but {path} has {wanted}.")
+    image = x.shape[1:] if x.ndim > 2 else None
+    x, test_x, mean, scale = (_scale_sparse if issparse(x) else _standardise)(x, test_x)
+    left_out = [name for name in schema.names if name not in schema.columns]
+    return Data(
+        x, y, test_x, test_y, classes, mean, scale, image, schema.columns, left_out, schema.notes
     )
-    if test.sparse:
-        # Features that the training file never names have no weight.
-        test_x = torch.nn.functional.pad(test_x, (0, x.shape[1] - test_x.shape[1]))
-    elif test_x.shape[1] != x.shape[1]:
-        raise ValueError(
-            f"{test_path} has {test_x.shape[1]} features, but {path} has {x.shape[1]}."
-        )
-    if sparse and x.shape[1] > 1 and not x[:, 0].any():  # the file counts from 1
-        x, test_x = x[:, 1:], test_x[:, 1:]
-    image = train.x.shape[1:] if train.x.ndim > 2 else None
-    x, test_x = (t if t.is_floating_point() else t.float() for t in (x, test_x))
-    scale, mean = torch.std_mean(x, dim=None if image else 0, correction=0)
-    scale = torch.where(scale > 1e-12 * mean.abs(), scale, 1)
-    index = {name: i for i, name in enumerate(classes)}
-    y, test_y = (
-        torch.tensor([index[n] for n in r.labels], dtype=torch.long) for r in (train, test)
-    )
-    x, test_x = (((t - mean) / scale).float() for t in (x, test_x))
-    return Data(x, y, test_x, test_y, classes, mean, scale, image, schema.columns)
 
 
-def read(path: Path, label: str | None, schema: Schema) -> Raw:
+def _read(path: Path, label: str | None, encoding: str | None, schema: Schema) -> Raw:
     data = _text.read_bytes(path, MAX_BYTES)
-    if data[:2] == b"\0\0" and len(data) > 3 and data[2] in _IDX_TYPES and data[3]:
-        raw = _read_idx(data, path)
+    if idx.recognises(data):
+        raw = idx.read(data, path)
+    elif libsvm.recognises(text := decode(data, path, encoding, schema)):
+        raw = libsvm.read(text, path)
     else:
-        text = _text.decode(data, path)
-        sample = [line.strip() for line in text[: 10**6].split("\n")[:100] if ":" in line]
-        if any(_LIBSVM_LINE.fullmatch(line) for line in sample):
-            raw = _read_libsvm(text, path)
-        else:
-            table = Table(text, path, schema)
-            labels = table.take_labels(label)
-            return Raw(table.features(), list(map(_canonical, labels)))
+        return features.read(Table(text, path, schema), label, schema)
     if label is not None:
         raise ValueError(f"--label names a column of a CSV file, which {path} is not.")
     return raw
 
 
-def _read_libsvm(text: str, path: Path) -> Raw:
-    lines = {}
-    for number, line in enumerate(text.split("\n"), start=1):
-        if (line := line.strip()) and not _text.is_comment(line):
-            if _LIBSVM_LINE.fullmatch(line):
-                lines[number] = re.sub(r"(?<=\d),(?=\d+(\s|$|[eE]))", ".", line)
-            elif lines or re.search(r"\d:", line) or _text.is_number(line.split()[0]):
-                raise ValueError(
-                    f"{path}, line {number}: {line[:40]!r} is not `label index:value …`."
-                )
-
-    def parse(part: list[str]) -> tuple:
-        # Feature j is column j, in files that count from 0 and from 1 alike.
-        return load_svmlight_file(io.BytesIO("\n".join(part).encode()), zero_based=True)
-
-    try:
-        x, labels = parse(list(lines.values()))
-    except (ValueError, OverflowError):
-        for number, line in lines.items():
-            try:
-                parse([line])
-            except (ValueError, OverflowError) as error:
-                raise ValueError(f"{path}, line {number}: {error}") from None
-        raise
-    if math.prod(x.shape) > MAX_NUMBERS:
+def _arrange_libsvm(x: csr_matrix, test_x: csr_matrix, classes: int, path: Path) -> tuple:
+    """Both with the training file's features, and dense if they are small enough."""
+    # Features that the training file never names have no weight.
+    test_x.resize(test_x.shape[0], x.shape[1])
+    dense = max(x.shape[0], test_x.shape[0]) * x.shape[1] <= MAX_NUMBERS
+    if not dense and x.shape[1] * (classes if classes > 2 else 1) > MAX_SPARSE_WEIGHTS:
         raise ValueError(
-            f"{path} has {x.shape[0]:,} rows of {x.shape[1]:,} features. The recipes keep them "
-            f"dense, and take up to {MAX_NUMBERS:,} numbers."
+            f"{path} has {x.shape[1] - 1:,} features and {classes} classes, but the model is "
+            f"dense, and may have up to {MAX_SPARSE_WEIGHTS:,} weights."
         )
-    if not np.isfinite(x.data).all():
-        raise ValueError(f"{path} has a number that is too large.")
-    return Raw(x.toarray(), [_canonical(repr(label)) for label in labels.tolist()], sparse=True)
+    if x.shape[1] > 1 and not x[:, 0].count_nonzero():  # the file counts from 1
+        x, test_x = x[:, 1:], test_x[:, 1:]
+    return (x.toarray(), test_x.toarray()) if dense else (x, test_x)
 
 
-def _read_idx(data: bytes, path: Path) -> Raw:
-    images = _parse_idx(data, path)
-    stem = re.split(r"images", path.name)[0]
-    partners = sorted(p for p in path.parent.iterdir() if p.name.startswith(f"{stem}labels"))
-    if images.ndim < 2 or not partners:
-        raise ValueError(
-            f"{path} must be a file of images with its labels beside it, such as "
-            "train-images-idx3-ubyte with train-labels-idx1-ubyte."
-        )
-    labels = _parse_idx(_text.read_bytes(partners[0], MAX_BYTES), partners[0])
-    if labels.shape != images.shape[:1]:
-        raise ValueError(
-            f"{path} has {len(images)} images, but {partners[0]} {labels.size} labels."
-        )
-    return Raw(images, [_canonical(str(label)) for label in labels.tolist()])
+def _standardise(*parts: np.ndarray) -> tuple[Tensor, ...]:
+    x, test_x = (torch.from_numpy(part).flatten(1) for part in parts)
+    x, test_x = (t if t.is_floating_point() else t.float() for t in (x, test_x))
+    if x.isnan().any() or test_x.isnan().any():
+        fill = x.nanmean(dim=0).nan_to_num()
+        x, test_x = (t.where(~t.isnan(), fill) for t in (x, test_x))
+    scale, mean = torch.std_mean(x, dim=None if parts[0].ndim > 2 else 0, correction=0)
+    scale = torch.where(scale > 1e-12 * mean.abs(), scale, 1)
+    return *((t - mean).div_(scale).float().contiguous() for t in (x, test_x)), mean, scale
 
 
-def _parse_idx(data: bytes, path: Path) -> np.ndarray:
-    if (
-        len(data) < 4
-        or data[:2] != b"\0\0"
-        or data[2] not in _IDX_TYPES
-        or len(data) < 4 + 4 * data[3]
-    ):
-        raise ValueError(f"{path} is not an IDX file.")
-    dtype, start = np.dtype(_IDX_TYPES[data[2]]), 4 + 4 * data[3]
-    shape = np.frombuffer(data[4:start], ">u4").tolist()
-    if len(data) - start != math.prod(shape) * dtype.itemsize:
-        raise ValueError(f"{path} is cut short or damaged: it should hold the shape {shape}.")
-    if math.prod(shape) > MAX_NUMBERS:
-        raise ValueError(f"{path} has more than the limit of {MAX_NUMBERS:,} numbers.")
-    return np.frombuffer(data, dtype, offset=start).reshape(shape).astype(dtype.newbyteorder("="))
-
-
-def _find(folder: Path, part: str, needed: bool = True) -> Path | None:
-    found = sorted(
-        p for p in folder.iterdir() if re.search(f"({part}).images", p.name) and p.is_file()
-    )
-    if needed and not found:
-        raise ValueError(
-            f"{folder} is a folder, but has no IDX file such as train-images-idx3-ubyte."
-        )
-    return found[0] if found else None
+def _scale_sparse(*parts: csr_matrix) -> tuple:
+    """Centring would fill the zeros, and a unit variance would blow up the rare features."""
+    scale = MaxAbsScaler().fit(parts[0]).scale_
+    scaled = (part.multiply(1 / scale).tocsr().astype(np.float32) for part in parts)
+    return *scaled, torch.zeros(len(scale), dtype=torch.float64), torch.from_numpy(scale)
 
 
 def _canonical(label: str) -> str:
-    """One spelling for 1, +1 and 1.0."""
-    return f"{float(label.replace(',', '.')) + 0:.15g}" if _text.is_number(label) else label
+    """One spelling for 1, +1, 1.0 and 1e0. Codes such as 250.1 and 250.10 stay apart."""
+    if not _text.is_number(label):
+        return label
+    label = label.replace(",", ".")
+    if label.isdecimal():  # of any length, which a float would round
+        return label.lstrip("0") or "0"
+    if float(label).is_integer():
+        return f"{float(label) + 0:.17g}"
+    return f"{float(label):.15g}" if len(label) > 17 else label  # NumPy saves 5.6 as 5.5999…
 
 
-def _classes(labels: list[str], path: Path | None) -> list[str]:
-    names = set(labels)
-    if len(names) < 2:
+def _classes(labels: list[str], path: Path | None) -> tuple[list[str], Tensor]:
+    """The classes, and each label's index among them."""
+    spellings = {label: _canonical(label) for label in set(labels)}
+    classes = sorted(set(spellings.values()))
+    if len(classes) < 2:
         raise ValueError(
             f"every example of {path} has the same label, so there is nothing to learn."
         )
-    if len(names) > min(MAX_CLASSES, max(10, len(labels) // 2)):
+    if len(classes) > min(MAX_CLASSES, max(10, len(labels) // 2)):
         raise ValueError(
-            f"{path} has {len(names):,} different labels, which look like measurements and not "
+            f"{path} has {len(classes):,} different labels, which look like measurements and not "
             "like classes. If the label is not the last column, name it with --label."
         )
-    return sorted(names, key=float if all(map(_text.is_number, names)) else None)
+    if all(map(_text.is_number, classes)):
+        classes.sort(key=float)
+    index = {label: classes.index(name) for label, name in spellings.items()}
+    return classes, torch.tensor([index[label] for label in labels])
+
+
+def _test_classes(labels: list[str], classes: list[str], path: Path, notes: list[str]) -> Tensor:
+    """Each label's index. Those of UCI Adult's test file end in a full stop."""
+    bare, index = [name.rstrip(".") for name in classes], {}
+    for label in sorted(set(labels)):
+        if (name := _canonical(label)) in classes:
+            index[label] = classes.index(name)
+        elif name.rstrip(".") in bare:
+            index[label] = bare.index(name.rstrip("."))
+            notes.append(f"{path}: took the label {label!r} as {classes[index[label]]!r}.")
+        else:
+            raise ValueError(f"{path} has the label {name!r}, which the training file lacks.")
+    return torch.tensor([index[label] for label in labels], dtype=torch.long)

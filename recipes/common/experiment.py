@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 import torchdec
-from common import plots, report
+from common import plots, report, sparse
 from common.data import Data, load
 from common.outputs import Outputs
 from common.shards import SPLITS, Shards, divide
@@ -64,6 +64,7 @@ def parser(doc: str, name: str, methods: Sequence[str]) -> argparse.ArgumentPars
     add("--test-data", type=Path, help="a second file, to test on")
     add("--holdout", type=float, help="without one, the share of the examples to test on")
     add("--label", help="a CSV file's label column, by name or number; else the last")
+    add("--encoding", help="of the text files, such as cp1251; else it is guessed")
     add("--topology", default="ring", help="a name, or a GraphML, GML, JSON or edge-list file")
     add("--nodes", type=positive(int), help="to simulate; else the file's, or 8")
     add("--method", choices=methods, default=methods[0], help="the optimizer")
@@ -94,7 +95,7 @@ def main(
         if not 0 <= (args.holdout or 0) < 1 or (args.test_data and not args.data):
             raise ValueError("--holdout must be from 0 to below 1, and --test-data needs --data.")
         args.out.mkdir(parents=True, exist_ok=True)
-        data = load(args.data, args.test_data, args.label, args.holdout)
+        data = load(args.data, args.test_data, args.label, args.holdout, args.encoding)
         with _network(args, len(data.y)) as network:
             torch.manual_seed(args.seed)
             model = make_model(args, data).to(network.device)
@@ -146,7 +147,7 @@ def _train(
     """Train a copy of `plain` on every local node, and leave their mean in `plain`."""
     device, model = next(plain.parameters()).device, network.replicate(copy.deepcopy(plain))
     simulated = next(model.parameters()).dim() > next(plain.parameters()).dim()
-    own = Shards(data.x.to(device), data.y.to(device), shards, network.nodes, args.seed)
+    own = Shards(data.x, data.y.to(device), shards, network.nodes, args.seed)
     compressor = None if central else COMPRESSORS[args.compressor](args.fraction)
     optimizer, steps = (
         method.make(model, network=network, compressor=compressor),
@@ -164,7 +165,10 @@ def _train(
     for size in (bar := tqdm(method.batches, name, disable=0 not in network.nodes)):
         x, y, weights = own.batch(size)
         optimizer.zero_grad()
-        logits = model(x) if simulated else model(x[0])[None]
+        if data.is_sparse:
+            logits = sparse.linear(model, x)
+        else:
+            logits = model(x) if simulated else model(x[0])[None]
         (loss := (weights * losses(logits, y)).sum(dim=1)).sum().backward()
         before = network.stats.bytes_sent
         optimizer.step()
@@ -192,7 +196,10 @@ def _evaluate(model: nn.Module, data: Data, device: torch.device) -> dict[str, f
     scores = {}
     for part, x, y in (("train", data.x, data.y), ("test", data.test_x, data.test_y)):
         if len(y):
-            logits = torch.cat([model(rows.to(device)).cpu() for rows in x.split(1024)])
+            if data.is_sparse:
+                logits = sparse.linear(model, [x])[0].cpu()
+            else:
+                logits = torch.cat([model(rows.to(device)).cpu() for rows in x.split(1024)])
             guesses = (logits[:, 0] > 0).long() if logits.shape[1] == 1 else logits.argmax(dim=1)
             scores[f"{part}_loss"] = losses(logits, y).mean().item()
             scores[f"{part}_accuracy"] = (guesses == y).double().mean().item()

@@ -24,6 +24,8 @@ class Result(NamedTuple):
 def announce(
     args: argparse.Namespace, data: Data, network: torchdec.Network, facts: dict[str, Any]
 ) -> None:
+    for note in data.notes:
+        print(f"note: {note}")
     classes = ", ".join(data.classes[:12] + ["…"] * (len(data.classes) > 12))
     print(f"{len(data.y):,} examples with {data.x.shape[1]:,} features; classes: {classes}")
     where = "simulated nodes" if len(network.nodes) > 1 else "ranks"
@@ -53,6 +55,7 @@ def finish(
         "examples": len(data.y),
         "features": data.x.shape[1],
         "classes": data.classes,
+        "notes": data.notes,
         "nodes": network.size,
         **{key: getattr(args, key) for key in ("topology", "method", "compressor", "split")},
         **facts,
@@ -68,6 +71,8 @@ def finish(
         "scale": data.scale,
         "classes": data.classes,
         "columns": data.columns,
+        "left_out": list(data.left_out),
+        "fill": data.mean,
     }
     model_path = outputs.write("model.pt", lambda path: torch.save(saved, path))
     for name, result in (("decentralized", ours), ("centralized", central)):
@@ -95,6 +100,8 @@ def _plot(args: argparse.Namespace, ours: Result, central: Result) -> None:
             by_bytes.plot([size / 1e6 for size in curve["bytes_per_node"]], accuracy, style)
     by_loss.set(xlabel="step", ylabel="train loss")
     by_accuracy.set(xlabel="step", ylabel=f"{part} accuracy, %")
-    by_bytes.set(xlabel="MB sent by a node", ylim=by_accuracy.get_ylim())
+    by_bytes.set(
+        xlabel="MB sent by a node", ylabel=by_accuracy.get_ylabel(), ylim=by_accuracy.get_ylim()
+    )
     by_loss.legend()
     plots.save(figure, args.out / "plot.png", args.recipe)

@@ -1,195 +1,160 @@
-"""Features and labels from a CSV file. Whatever is ambiguous is an error that gives the line."""
+"""A CSV file's columns, as words or numbers. Whatever is ambiguous is an error with the line."""
 
-import re
+import io
 from collections import Counter
-from contextlib import suppress
-from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from common.headings import GROUPED, MISSING, is_header, is_title, looks_numeric
-from torchdec._text import check_spellings, is_number, split_table
+from common import headings
+from common.headings import GROUPED, HEAD, MISSING
+from common.schema import Schema
+from torchdec._text import is_number, split_rows, trim
 
-MAX_CATEGORIES, MAX_NUMBERS = 100, 10**8
-_LABELS = {"label", "class", "target"}
-
-
-@dataclass
-class Schema:
-    """What the training file settles, for the test file and for users of the model.
-
-    Attributes:
-        columns: Each feature column's words, or `None` for numbers.
-        decimal: The decimal mark, which holds for a second file that leaves it open.
-    """
-
-    columns: dict[str, list[str] | None] = field(default_factory=dict)
-    decimal: str | None = None
+# Other spellings of a missing number only take longer.
+_USUALLY_MISSING = ["", "?", "NA", "N/A", "NaN", "nan", "null", "NULL", "None", "#N/A"]
 
 
 class Table:
-    """The rows under the title and the header, as named columns."""
+    """The rows under the title and the header.
+
+    Attributes:
+        names: The header's cells, or the columns' numbers if it is not `named`.
+        lines: The line on which each row starts.
+    """
 
     def __init__(self, text: str, path: Path, schema: Schema) -> None:
-        self._path, self._schema = path, schema
-        rows = split_table(text, path)
-        # Where cells are parted by semicolons, 1.200 is as likely twelve hundred.
-        self._european = ";" in text.split("\n")[rows[-1].line - 1]
-        width = Counter(len(row.cells) for row in rows[::-1]).most_common(1)[0][0]
-        if width < 2:
+        self.path = path
+        lines, self._separator = headings.uncomment(text, path, schema.notes)
+        head = trim(list(islice(split_rows(lines, self._separator, path), HEAD)), path)
+        if (width := headings.common_width(head)) < 2:
             raise ValueError(f"{path} has one column, but needs features and a label.")
-        while len(rows) > 2 and is_title(rows[0], rows[1:], width):
-            del rows[0]
-        if len(rows[0].cells) == width - 1 and not any(map(is_number, rows[0].cells)):
-            rows[0].cells.insert(0, "")  # R leaves the rows' names without a heading.
-        for line, cells in rows:
-            if len(cells) != width:
-                raise self._error(line, f"it has {len(cells)} cells, where most rows have {width}")
-        self.named = is_header(rows[0].cells, rows[1:])
-        names = rows.pop(0).cells if self.named else [str(i + 1) for i in range(width)]
-        if len(rows) < 2:
+        while len(head) > 2 and headings.is_title(head[0], head[1:], width):
+            del head[0]
+        first = head[0].cells
+        if len(first) == width - 1 and not any(map(is_number, first)):
+            first.insert(0, "")  # R leaves the rows' names without a heading.
+        self.named = len(first) == width and headings.is_header(first, head[1:])
+        self.names = head.pop(0).cells if self.named else [str(i + 1) for i in range(width)]
+        if len(head) < 2:
             raise ValueError(f"{path} needs at least two rows of data.")
-        self._lines = [row.line for row in rows]
-        columns = zip(names, zip(*(row.cells for row in rows), strict=True), strict=True)
-        kept = {i + 1: column for i, column in enumerate(columns) if not _is_idle(*column)}
-        if len(kept) < 2:
-            raise ValueError(
-                f"{path} needs a column of features beside the label and the rows' ids."
+        lines = [self._tidy(line) if i >= head[0].line else "" for i, line in enumerate(lines, 1)]
+        self.lines = self._check_widths(lines)
+        self._decimal = schema.decimal = self._decimal_mark(lines, schema.decimal)
+        self._body = "\n".join(filter(None, lines)).encode()
+
+        # Only numbers can be missing, so that NA stays a word. The last is usually the label.
+        sample = zip(*(row.cells[: width - 1] for row in head[:20]), strict=False)
+        numeric = [i for i, cells in enumerate(sample) if headings.holds_numbers(cells)]
+        frame = self._parse(
+            usecols=range(width),
+            dtype=dict.fromkeys(set(range(width)).difference(numeric), object),
+            na_values=dict.fromkeys(numeric, _USUALLY_MISSING),
+        )
+        self._words = {i: _stripped(frame.pop(i)) for i in set(range(width)).difference(numeric)}
+        self.parsed = {i: c.to_numpy(float) for i, c in frame.items() if c.dtype.kind in "iuf"}
+        self._read_words([i for i in numeric if i not in self.parsed])
+
+    def words(self, column: int) -> list[str]:
+        self._read_words([] if column in self._words else [column])
+        return self._words[column]
+
+    def numbers(self, column: int) -> np.ndarray:
+        """With NaN for those that are missing."""
+        if (values := self.parsed.get(column)) is None:
+            cells = self.words(column)
+            known = {cell: self._number(cell, column) for cell in dict.fromkeys(cells)}
+            values = np.array([known[cell] for cell in cells])
+        if (large := abs(values) > 1e150).any():
+            raise self.error(
+                large.argmax(), f"the value in column {self.names[column]} is too large"
             )
-        self._places, self._columns = list(kept), list(kept.values())
-        self._decimal = schema.decimal = self._decimal_mark()
+        return values
 
-    def take_labels(self, name: str | None) -> list[str]:
-        """Remove the column of that name or number, by default the last, and return it."""
-        names = [other.casefold() for other, _ in self._columns]
-        if name is None:
-            index = len(names) - 1
-            if names[-1] not in {*_LABELS, "y"} and (found := _LABELS.intersection(names)):
-                raise ValueError(
-                    f"{self._path}, line {self._lines[0] - 1}: the label may be the column "
-                    f"{min(found)!r}, or the last one. Name it with --label."
-                )
-        elif names.count(name.casefold()) == 1:
-            index = names.index(name.casefold())
-        elif name.isdecimal() and int(name) in self._places:
-            index = self._places.index(int(name))
-        else:
-            known = ", ".join(other for other, _ in self._columns[:30])
-            raise ValueError(f"{self._path} has no single column {name!r}. It has: {known}.")
-        _, cells = self._columns.pop(index)
-        # "None" may well be a class, unless the others are numbers.
-        numeric = 2 * sum(map(is_number, cells)) > len(cells)
-        for line, cell in zip(self._lines, cells, strict=True):
-            if MISSING.fullmatch(cell) and (numeric or cell.lower() not in ("none", "null", "-")):
-                raise self._error(line, "the label is missing")
-            if re.fullmatch(r"\d+:[-+.\d]+", cell):
-                raise self._error(line, "this looks like LIBSVM, whose labels must be numbers")
-        counts = Counter(cells)
-        for end in (0, -1) if sum(count == 1 for count in counts.values()) <= 2 else ():
-            word = cells[end]
-            stray = (
-                not is_number(word) if numeric else word.lower() in {*_LABELS, "total", "sum", "y"}
-            )
-            if stray and counts[word] == 1:
-                raise self._error(
-                    self._lines[end], f"{word!r} may be a heading or a total, and no class"
-                )
-        check_spellings(zip(self._lines, cells, strict=True), self._path)
-        return list(cells)
+    def error(self, row: int, flaw: str) -> ValueError:
+        return ValueError(f"{self.path}, line {self.lines[row]}: {flaw}.")
 
-    def features(self) -> np.ndarray:
-        """The columns as numbers. One of words becomes a 0 or 1 for each word."""
-        known, seen, columns = self._schema.columns, Counter(), {}
-        for name, cells in self._columns:
-            seen[name] += 1
-            columns[name if seen[name] == 1 else f"{name} ({seen[name]})"] = cells
-        if not known:
-            known.update({name: self._words(name, cells) for name, cells in columns.items()})
-        elif len(columns) != len(known) or (self.named and columns.keys() != known.keys()):
-            raise ValueError(f"{self._path} has the columns {list(columns)}, not {list(known)}.")
-        elif not self.named:
-            columns = dict(zip(known, columns.values(), strict=True))
-        if len(self._lines) * sum(len(words or "1") for words in known.values()) > MAX_NUMBERS:
-            raise ValueError(f"{self._path} gives more than the limit of {MAX_NUMBERS:,} numbers.")
-        return np.column_stack(
-            [
-                np.array(columns[name])[:, None] == words
-                if words
-                else self._numbers(name, columns[name])
-                for name, words in known.items()
-            ]
-        ).astype(np.float64)
+    def _number(self, cell: str, column: int) -> float:
+        text = cell
+        if (grouped := GROUPED.fullmatch(cell)) and grouped["mark"] != self._decimal:
+            text = cell.replace(grouped["mark"], "")
+        if is_number(text) and {",": ".", ".": ","}[self._decimal] not in text:
+            return float(text.replace(",", "."))
+        if MISSING.fullmatch(cell):
+            return np.nan
+        flaw = f"but the decimal mark is {self._decimal!r}" if is_number(text) else "and no number"
+        row = self.words(column).index(cell)
+        raise self.error(row, f"the value in column {self.names[column]} is {cell!r}, {flaw}")
 
-    def _words(self, name: str, cells: tuple[str, ...]) -> list[str] | None:
-        present = [cell for cell in cells[:1000] if not MISSING.fullmatch(cell)]
-        if 2 * sum(map(looks_numeric, present)) >= len(present):
-            return None
-        if "" in cells:
-            raise self._error(
-                self._lines[cells.index("")], f"the value in column {name} is missing"
-            )
-        words = sorted(set(cells))
-        measured = sum(map(_starts_numeric, words)) > min(12, len(cells) // 2)
-        if measured or len(words) > MAX_CATEGORIES:
-            raise self._error(
-                self._lines[0],
-                f"column {name} has {len(words)} different texts, such as {cells[0]!r}. Make them "
-                "plain numbers, or drop the column",
-            )
-        return words
+    def _tidy(self, line: str) -> str:
+        """The line as pandas needs it, and nothing if its cells are all empty."""
+        if not line.strip(self._separator + ' \t"').strip() and line.count('"') % 2 == 0:
+            return ""
+        return " ".join(line.split()) if self._separator == " " else line
 
-    def _numbers(self, name: str, cells: tuple[str, ...]) -> np.ndarray:
-        with suppress(ValueError):
-            plain = np.array(cells, dtype=np.float64)
-            if self._decimal == "." and (abs(plain) < 1e150).all() and "_" not in "".join(cells):
-                return plain
-        values = []
-        for line, cell in zip(self._lines, cells, strict=True):
-            text = cell
-            if (grouped := GROUPED.fullmatch(cell)) and grouped["mark"] != self._decimal:
-                text = cell.replace(grouped["mark"], "")
-            if not is_number(text) or {",": ".", ".": ","}[self._decimal] in text:
-                flaw = "is missing" if MISSING.fullmatch(cell) else f"is {cell!r}, and no number"
-                if is_number(text):
-                    flaw = f"is {cell!r}, but the file's decimal mark is {self._decimal!r}"
-                raise self._error(line, f"the value in column {name} {flaw}")
-            values.append(float(text.replace(",", ".")))
-            if abs(values[-1]) > 1e150:
-                raise self._error(line, f"{cell} in column {name} is too large")
-        return np.array(values)
+    def _check_widths(self, lines: list[str]) -> list[int]:
+        """The rows' lines. pandas does not tell them, and would pad a short row in silence."""
+        width, starts = len(self.names), []
+        # A line that plainly has the right width need not be split.
+        odd = (
+            "\x01" if '"' not in line and line.count(self._separator) == width - 1 else line
+            for line in lines
+        )
+        for line, cells in split_rows(odd, self._separator, self.path):
+            if cells != ["\x01"] and (len(cells) < width or any(cells[width:])):
+                flaw = f"it has {len(cells)} cells, where most rows have {width}"
+                hint = ". Is a quote left open?" if lines[line - 1].count('"') % 2 else "."
+                raise ValueError(f"{self.path}, line {line}: {flaw}{hint}")
+            starts.append(line)
+        return starts
 
-    def _decimal_mark(self) -> str:
+    def _decimal_mark(self, lines: list[str], settled: str | None) -> str:
         """The mark that most cells use where it cannot be one of thousands."""
-        votes, doubtful = Counter(), None
-        for name, cells in self._columns:
-            for line, cell in zip(self._lines[:5000], cells, strict=False):
+        # Where cells are parted by semicolons, 1.200 is as likely twelve hundred.
+        european, votes, doubtful = ";" in lines[self.lines[-1] - 1], Counter(), None
+        signs = set('.,"') - {self._separator}
+        marked = (line if any(sign in line for sign in signs) else "" for line in lines)
+        for line, cells in islice(split_rows(marked, self._separator, self.path), 5000):
+            for name, cell in zip(self.names, cells, strict=False):
                 if grouped := GROUPED.fullmatch(cell):
                     if grouped["rest"]:
                         votes[grouped["rest"][0]] += 1
-                    elif grouped["mark"] == "," or (grouped["mark"] == "." and self._european):
-                        doubtful = doubtful or (line, f"{cell} in column {name}")
+                    elif grouped["mark"] == "," or (grouped["mark"] == "." and european):
+                        doubtful = doubtful or f"line {line}: in {cell} in column {name}"
                 elif is_number(cell):
                     votes.update(mark for mark in ".," if mark in cell)
-        if not votes and self._schema.decimal:
-            return self._schema.decimal
-        if doubtful and not votes:
-            line, what = doubtful
-            raise self._error(
-                line, f"in {what}, the mark may be for decimals or thousands. Write it without"
+            if votes.total() > 1000:
+                break
+        if doubtful and not votes and not settled:
+            raise ValueError(
+                f"{self.path}, {doubtful}, the mark may be for decimals or thousands. Write it "
+                "without."
             )
-        return "," if votes[","] > votes["."] else "."
+        return max(".,", key=votes.__getitem__) if votes else settled or "."
 
-    def _error(self, line: int, flaw: str) -> ValueError:
-        return ValueError(f"{self._path}, line {line}: {flaw}.")
+    def _read_words(self, columns: list[int]) -> None:
+        if columns:
+            frame = self._parse(usecols=columns, dtype=object)
+            self._words |= {i: _stripped(cells) for i, cells in frame.items()}
+
+    def _parse(self, **options: Any) -> pd.DataFrame:
+        try:
+            return pd.read_csv(
+                io.BytesIO(self._body),
+                sep=self._separator,
+                decimal=self._decimal,
+                header=None,
+                skipinitialspace=True,
+                keep_default_na=False,
+                low_memory=False,
+                **options,
+            )
+        except pd.errors.ParserError as error:
+            raise self.error(-1, f"a quote may never be closed ({error})") from None
 
 
-def _starts_numeric(cell: str) -> bool:
-    """As dates, prices and percentages do, which make no sense as categories."""
-    return re.match(r"[-+(]?[$€£]?\s?\d", cell) is not None
-
-
-def _is_idle(name: str, cells: tuple[str, ...]) -> bool:
-    """An empty margin, or the rows' numbers, which would give away labels that are sorted."""
-    index = name.lower() in ("", "unnamed: 0", "id", "index") and len(set(cells)) == len(cells)
-    return index or not (any(cells) or name.strip("0123456789"))
+def _stripped(cells: pd.Series) -> list[str]:
+    return list(map(str.strip, cells.tolist()))

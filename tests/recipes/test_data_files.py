@@ -29,10 +29,14 @@ def libsvm(labels, first=1):
     return "".join(f"{labels[y]} {row} \n" for y, row in zip(Y, pairs, strict=True))
 
 
-def read(tmp_path, content, test=None, label=None):
+def read(tmp_path, content, test=None, label=None, holdout=None, encoding=None):
     for name, data in (("train", content), ("test", test or "")):
         (tmp_path / name).write_bytes(data.encode() if isinstance(data, str) else data)
-    return load(tmp_path / "train", test and tmp_path / "test", label, None)
+    return load(tmp_path / "train", test and tmp_path / "test", label, holdout, encoding)
+
+
+def raw(data, test=False):
+    return (data.test_x if test else data.x) * data.scale + data.mean
 
 
 FORMS = {
@@ -48,6 +52,13 @@ FORMS = {
     "bars and a trailing one": table(" | ", end="|"),
     "pandas": ",0,1,2,3\n" + table(start="{},"),
     "R": '"a" "b" "c" "y"\n' + table(" ", start='"{}" '),
+    "a margin": ",a,b,c,kind\n" + table(labels="uv", start=","),
+    "years": "2019,2020,2021,label\n" + table(),
+    "years and any name": "2010,2015,2020,outcome\n" + table(labels="uv"),
+    "years only": "2018,2019,2020,2021\n" + table(),
+    "wavelengths": "400,410.5,420,class\n" + table(labels="uv"),
+    "a row made a comment": "#a,b,c,y\n" + table() + "#9,9,9,1\n",
+    "LIBSVM exponents": libsvm(("-1e0", "1.0E+00")),
     "LIBSVM ±1": libsvm(("-1", "+1")),
     "LIBSVM 0/1 from 0": "# a comment\n\n" + libsvm(("0", "1"), first=0),
     "LIBSVM 1/2 with a title": "My data\n" + libsvm(("1", "2")).replace(".", ","),
@@ -101,6 +112,141 @@ def test_a_first_row_of_data_is_no_header(text, tmp_path):
     assert read(tmp_path, text).y.tolist() == [0, 0, 1, 0]
 
 
+@pytest.mark.parametrize("gap", ["", "NA", "?", " n/a ", "#N/A", "None"])
+@pytest.mark.parametrize(("separator", "point"), [",.", ";,"])
+def test_a_missing_number_becomes_the_training_mean(gap, separator, point, tmp_path):
+    train = table(separator, point=point).replace(f"1{point}5", gap)
+    data = read(tmp_path, train, f"{gap},1,1,0\n2,{gap},1,1\n".replace(",", separator))
+    np.testing.assert_allclose(raw(data)[:, 0], [1.95, *X[1:, 0]], atol=1e-5)
+    np.testing.assert_allclose(raw(data, True), [[1.95, 1, 1], [2, X[:, 1].mean(), 1]], atol=1e-4)
+    assert [note.split("mean: ")[1] for note in data.notes] == [
+        "1 in column 1.",
+        "1 in column 1, 1 in column 2.",
+    ]
+
+
+def test_held_out_rows_have_no_part_in_the_filling(tmp_path):
+    values = [2.0**i for i in range(10)] + ["?"] * 10
+    data = read(tmp_path, "".join(f"{v},{i % 2}\n" for i, v in enumerate(values)), holdout=0.5)
+    known = raw(data)[data.x.abs() > 1e-6].round()
+    assert set(known.tolist()) < set(values)
+    assert data.mean.item() == pytest.approx(known.mean().item())
+
+
+def test_among_words_and_classes_none_and_na_stay_words(tmp_path):
+    words = ["None", "NA", "?", "red", ""]
+    data = read(tmp_path, "c,y\n" + "".join(f"{w},{w or 'red'}\n" for w in words * 2))
+    assert (data.columns, data.classes) == ({"c": sorted(words)}, sorted(words[:4]))
+    np.testing.assert_allclose(raw(data)[:5], np.eye(5)[[3, 2, 1, 4, 0]], atol=1e-6)
+    assert "empty cells with a word of their own: 2 in column c" in data.notes[-1]
+    data = read(tmp_path, table() + "1,1,1,NA\n")
+    assert data.classes == ["0", "1", "NA"]
+    assert "'NA' counts as a class" in data.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("cell", "rows"),
+    [("Mr. N{}", 12), ("2024-01-1{}", 6), ("1{}.02.2024", 6), ("ticket {}", 300), ("", 6)],
+)
+def test_names_dates_and_blank_columns_are_left_out_of_both_files(cell, rows, tmp_path):
+    body = "".join(f"{cell.format(i % 200)},{i % 5},{i % 2}\n" for i in range(rows))
+    for test in ("who,a,y\nBo,1,0\nAl,7,1\n", "a,y\n1,0\n7,1\n", "Bo,1,0\nAl,7,1\nCy,7,1\n"):
+        data = read(tmp_path, "who,a,y\n" + body, test)
+        assert (data.columns, data.left_out, len(data.y)) == ({"a": None}, ["who"], rows)
+        np.testing.assert_allclose(raw(data, True)[:2], [[1], [7]], atol=1e-5)
+        assert ["left out column who" in note for note in data.notes] == [True]
+
+
+@pytest.mark.parametrize("header", ["", "# a comment, with, commas\nkind,size,y\n"])
+@pytest.mark.parametrize(
+    "words", [("#1", "two", "three"), ("#1", "#2", "#3"), ('"#a"', "%b", "//c"), ("a", "#b", "#b")]
+)
+def test_a_value_that_starts_like_a_comment_keeps_its_row(header, words, tmp_path):
+    data = read(tmp_path, header + "".join(f"{words[i % 3]},{i},{i % 2}\n" for i in range(9)))
+    assert next(iter(data.columns.values())) == sorted({word.strip('"') for word in words})
+    np.testing.assert_allclose(raw(data)[:, -1], range(9), atol=1e-5)
+
+
+def test_a_row_that_was_made_a_comment_is_noted(tmp_path):
+    data = read(tmp_path, "red,1,u\n#red,2,v\nblue,3,v\nred,4,u\n")
+    assert data.y.tolist() == [0, 1, 0]
+    assert "line 2" in data.notes[0]
+
+
+@pytest.mark.parametrize("row", ["{1},{0}\n", "{} 1:{}\n"])
+def test_only_the_spellings_of_a_whole_number_are_one_class(row, tmp_path):
+    labels = ["250.1", "250.10", "1", "1.0", "+1", "1e0", "12345678901234567", "12345678901234568"]
+    data = read(tmp_path, "".join(row.format(label, i % 3) for i, label in enumerate(labels)))
+    assert data.classes == ["1", "250.1", "250.10", *labels[-2:]]
+    assert data.y.tolist() == [1, 2, 0, 0, 0, 0, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("header", "numbers", "left_out"),
+    [
+        ("", range(1, 31), ["1"]),
+        ("", range(1000, 1030), ["1"]),
+        ("", [7 * i % 30 for i in range(30)], ["1"]),
+        ("Row No.,a,y\n", range(30), ["Row No."]),
+        ("age,a,y\n", range(30), []),
+        ("", range(0, 90, 3), []),
+    ],
+)
+def test_row_numbers_that_give_the_class_away_are_left_out(header, numbers, left_out, tmp_path):
+    rows = (f"{n},{n % 4},{'uvw'[sorted(numbers).index(n) // 10]}\n" for n in numbers)
+    data = read(tmp_path, header + "".join(rows), "1,1,u\n2,3,v\n")
+    assert (data.left_out, data.test_x.shape) == (left_out, (2, 2 - len(left_out)))
+    assert sum("numbers the rows" in note for note in data.notes) == len(left_out)
+
+
+@pytest.mark.parametrize(
+    ("classes", "encoding", "guessed"),
+    [
+        (("да", "нет"), "cp1251", True),
+        (("болен", "здоров"), "cp1251", True),
+        (("κακοήθης", "καλοήθης"), "cp1253", True),
+        (("Größe", "ação"), "cp1252", True),
+        (("€", "€€€"), "cp1252", True),
+        (("błąd", "żółć"), "cp1250", False),
+        (("болен", "здоров"), "koi8_r", False),
+    ],
+)
+def test_a_code_page_is_given_or_else_guessed_aloud(classes, encoding, guessed, tmp_path):
+    content = table(labels=classes).encode(encoding)
+    data = read(tmp_path, content, encoding=encoding)
+    assert (data.classes, data.y.tolist(), data.notes) == (list(classes), Y, [])
+    data = read(tmp_path, content)
+    assert "--encoding" in data.notes[0]
+    assert (tuple(data.classes) == classes) == (encoding in data.notes[0]) == guessed
+
+
+@pytest.mark.parametrize(
+    ("encoding", "message"),
+    [(None, "line 2: .*--encoding"), ("utf-8", "line 2: this is not"), ("cp9", "no encoding")],
+)
+def test_a_wrong_encoding_is_explained(encoding, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, "1,é\n".encode() + b"2,\xe9\n", encoding=encoding)
+
+
+def test_a_test_file_like_uci_adults(tmp_path):
+    train = "39, State-gov, <=50K\n50, ?, >50K\n38, Private, <=50K\n53, Private, >50K\n\n"
+    test = "|1x3 Cross validator\n25, Private, <=50K.\n18, ?, >50K.\n28, Private, >50K.\n\n"
+    data = read(tmp_path, train, test)
+    assert (data.classes, data.test_y.tolist()) == (["<=50K", ">50K"], [0, 1, 1])
+    np.testing.assert_allclose(raw(data, True)[:2], [[25, 0, 1, 0], [18, 1, 0, 0]], atol=1e-5)
+    with pytest.raises(ValueError, match="'50K', which the training file lacks"):
+        read(tmp_path, train, test.replace(">50K.", "50K"))
+
+
+def test_a_test_file_is_read_with_the_training_files_words(tmp_path):
+    data = read(tmp_path, "c,y\nx,u\n01,v\nz,u\nx,v\n", "c,y\n01,u\n7,v\n")
+    np.testing.assert_allclose(raw(data, True), [[1, 0, 0], [0, 0, 0]], atol=1e-6)
+    assert "the training file lacks: 1 in column c" in data.notes[0]
+    with pytest.raises(ValueError, match="only one is LIBSVM"):
+        read(tmp_path, table(), libsvm("01"))
+
+
 def test_mnists_folder(tmp_path):
     images, labels = np.arange(36, dtype=np.uint8).reshape(6, 2, 3), np.uint8(Y)
     for part, count in (("train", 6), ("t10k", 2)):
@@ -122,8 +268,14 @@ def test_mnists_folder(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (table().replace("2.25", ""), "line 2: the value in column 1 is missing"),
-        (table().replace("2.25", "#N/A"), "line 2: the value in column 1 is missing"),
+        (table().replace("2.25", "inf"), "line 2: the value in column 1 is too large"),
+        (table().replace("2.25,", ",") + "1,2,u\n", "line 7: it has 3 cells"),
+        (table() * 60 + '1,"2,5",1\n', "line 361: it has 3 cells"),
+        (table() * 60 + "1,2,3,1,5\n", "line 361: it has 5 cells"),
+        (table() * 60 + "1,2,x,1\n", "line 361: .*'x', and no number"),
+        ('a,b,y\n"two\n\nlines",1,u\n\nc,2,v\nc,x,v\n', "line 7: .*'x', and no number"),
+        ("a,y\n" + "".join(f"${i},{i % 2}\n" for i in range(20)), "line 2: .*plain numbers"),
+        ("a,b,y\n" + "".join(f"n{i},1,{i % 2}\n" for i in range(20)) + "Total,20,10", "line 22"),
         (table().replace("1.5", "1.5x"), "line 1: .*'1.5x', and no number"),
         (table().replace("1.5,", ""), "line 1: it has 3 cells"),
         (table().replace("7,", "7,7,"), "line 5: it has 5 cells"),
@@ -134,18 +286,18 @@ def test_mnists_folder(tmp_path):
         ("label,b,c,d\n" + table(), "line 1: the label may be"),
         (table(labels=("1", "1")), "same label"),
         ("".join(f"{i % 3},{i / 7}\n" for i in range(40)), "like measurements"),
-        ("a,b\n" + "".join(f"2024-01-{i},{i % 2}\n" for i in range(10, 30)), "column a has 20"),
-        ("2019,2020,2021,class\n" + table(labels="uv"), "line 1: 'class' may be a heading"),
+        ("a,b\n" + "".join(f"2024-01-{i},{i % 2}\n" for i in range(10, 30)), "column a, .* 20 "),
+        ("400,410,420,kind\n" + table(), "line 1: 'kind' may be a heading"),
         (table() + "9,9,9,Total", "line 7: 'Total' may be"),
-        (table(labels="uv") + "1,1,1,NA", "line 7: the label is missing"),
+        (table(labels="uv") + "1,1,1,#N/A", "line 7: the label is missing"),
         ("price;y\n1.200;a\n950;b\n", "line 2: .*decimals or thousands"),
-        ("c,y\nred,u\n,v\nblue,v\n", "line 3: .*missing"),
         ("cat 1:0 2:0\ndog 1:1 2:1\ncat 1:1 2:0\n", "line 1: .*LIBSVM"),
         ("id\tindex\n1\t2\n3\t4\n", "needs a column of features"),
         ("1\n2\n3\n", "one column"),
         ('a,b\n1,x\n2,"y\n3,x\n', "line 3"),
         (libsvm("01") + "1 3:1 2:1\n", "line 7: .*sorted"),
         (libsvm("01") + "1 2:x\n", "line 7"),
+        (libsvm("01") + "1 2:1e999\n", "line 7: .*too large"),
         (libsvm("01") + "1 2000000000:1\n", "dense"),
     ],
     ids=lambda value: value[-25:],

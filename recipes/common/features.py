@@ -1,0 +1,180 @@
+"""Which columns of a table are the label and the features, and which are left out."""
+
+import re
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from common.headings import LABELS, MISSING, holds_numbers, looks_numeric
+from common.schema import MAX_NUMBERS, Raw, Schema
+from common.table import Table
+from torchdec._text import check_spellings, is_number
+
+MAX_CATEGORIES = 100
+_IDS, _TOTALS = {"", "unnamed: 0", "id", "index"}, {"total", "sum"}
+_COUNTER = re.compile(r"(.*[ _.])?(no|nr|num|number|row|idx|rownames)\.?|.*id", re.IGNORECASE)
+# A number with a sign of currency or a unit.
+_AMOUNT = re.compile(r"[-+(]?[$€£]?\s?(?P<number>\d([\d.,' ]*\d)?)\D{0,8}")
+
+
+def read(table: Table, label: str | None, schema: Schema) -> Raw:
+    places = [i for i in range(len(table.names)) if not _is_margin(table, i)]
+    ids = [i for i in places if table.names[i].lower() in _IDS and _is_unique(table, i)]
+    if len(places) - len(ids) < 2:
+        raise ValueError(f"{table.path} needs a column of features beside the label and the ids.")
+    target = _find_label(table, [i for i in places if i not in ids], label)
+    labels = _labels(table, target, schema.notes)
+    seen, columns = Counter(), {}
+    for i in (i for i in places if i != target):
+        seen[name := table.names[i]] += 1
+        columns[name if seen[name] == 1 else f"{name} ({seen[name]})"] = i
+    if schema.names:
+        columns = _match(table, columns, ids, schema)
+    else:
+        schema.names, left_out = list(columns), []
+        for name, i in columns.items():
+            counter = (i == places[0] and name.isdecimal()) or _COUNTER.fullmatch(name)
+            if i in ids or (counter and _gives_away(table, i, labels)):
+                words = "it numbers the rows"
+            else:
+                words = _words(table, i)
+            if isinstance(words, str):
+                left_out.append(f"column {name or i + 1}, since {words}")
+            else:
+                schema.columns[name] = words
+        if left_out:
+            schema.notes.append(f"{table.path}: left out {'; '.join(left_out)}.")
+        if not schema.columns:
+            raise ValueError(f"{schema.notes[-1]} So no feature is left.")
+    return Raw(_features(table, columns, schema), labels)
+
+
+def _find_label(table: Table, places: list[int], name: str | None) -> int:
+    """The column of that name or number, by default the last."""
+    names = [table.names[i].casefold() for i in places]
+    if name is None:
+        if names[-1] not in {*LABELS, "y"} and (found := LABELS.intersection(names)):
+            raise ValueError(
+                f"{table.path}, line {table.lines[0] - 1}: the label may be the column "
+                f"{min(found)!r}, or the last one. Name it with --label."
+            )
+        return places[-1]
+    if names.count(name.casefold()) == 1:
+        return places[names.index(name.casefold())]
+    if name.isdecimal() and int(name) - 1 in places:
+        return int(name) - 1
+    known = ", ".join(table.names[i] for i in places[:30])
+    raise ValueError(f"{table.path} has no single column {name!r}. It has: {known}.")
+
+
+def _labels(table: Table, column: int, notes: list[str]) -> list[str]:
+    counts = Counter(cells := table.words(column))
+    for word in counts:
+        if MISSING.fullmatch(word):
+            if word[:1] in "#":  # nothing, or a spreadsheet's error
+                raise table.error(cells.index(word), "the label is missing")
+            notes.append(f"{table.path}: the label {word!r} counts as a class.")
+        if re.fullmatch(r"\d+:[-+.\d]+", word):
+            raise table.error(
+                cells.index(word), "this looks like LIBSVM, whose labels must be numbers"
+            )
+    numeric = holds_numbers(cells)
+    for end in (0, -1) if sum(count == 1 for count in counts.values()) <= 2 else ():
+        word = cells[end]
+        if counts[word] == 1 and not MISSING.fullmatch(word):
+            if not is_number(word) if numeric else word.lower() in {*LABELS, *_TOTALS, "y"}:
+                raise table.error(end, f"{word!r} may be a heading or a total, and no class")
+            if end == 0 and not table.named and len(cells) > 10:
+                notes.append(
+                    str(table.error(0, f"read as data, though only it has the class {word!r}"))
+                )
+    firsts = dict(zip(cells[::-1], table.lines[::-1], strict=True))
+    check_spellings(sorted((line, word) for word, line in firsts.items()), table.path)
+    return cells
+
+
+def _words(table: Table, column: int) -> list[str] | str | None:
+    """The column's words, `None` if it has numbers, or else the reason to leave it out."""
+    if column in table.parsed or holds_numbers(cells := table.words(column)):
+        return None
+    words, rows = sorted(set(cells)), len(cells)
+    if len(words) == 1 and MISSING.fullmatch(words[0]):
+        return "it has no values"
+    many = min(12, rows // 2)
+    amounts = [w for w in words if (m := _AMOUNT.fullmatch(w)) and looks_numeric(m["number"])]
+    if len(amounts) > max(many, len(words) // 2):
+        raise table.error(
+            cells.index(amounts[0]),
+            f"column {table.names[column]} has {len(words)} different texts, such as "
+            f"{amounts[0]!r}. Make them plain numbers, or drop the column",
+        )
+    dates = sum(word[:1].isdigit() for word in words) > many and 2 * len(words) > rows
+    if dates or len(words) > MAX_CATEGORIES or len(words) == rows >= 10:
+        if cells[-1].lower() in _TOTALS:
+            raise table.error(-1, f"the row {cells[-1]!r} may be a total, and no example")
+        return f"it has {len(words):,} different texts, such as {words[-1][:30]!r}"
+    return words
+
+
+def _gives_away(table: Table, column: int, labels: list[str]) -> bool:
+    """Whether the column numbers the rows, and the classes come in runs when sorted by it."""
+    values = table.parsed.get(column)
+    if values is None or len(values) < 4 or (values % 1).any() or not _is_unique(table, column):
+        return False
+    # A long file may have been shuffled since, or have lost some rows.
+    if not ((np.diff(values) == 1).all() or 20 <= len(values) > 0.8 * np.ptp(values)):
+        return False
+    codes, classes = pd.factorize(np.array(labels, object)[values.argsort()])
+    by_chance = len(codes) * (1 - np.square(np.bincount(codes) / len(codes)).sum())
+    return np.count_nonzero(np.diff(codes)) <= max(len(classes) - 1, by_chance / 3)
+
+
+def _match(table: Table, columns: dict[str, int], ids: list[int], schema: Schema) -> dict[str, int]:
+    """A test file's columns, under the training file's names. Those left out may be absent."""
+    if not table.named:
+        for names in (schema.names, schema.columns):
+            if len(names) == len(columns):
+                return dict(zip(names, columns.values(), strict=True))
+    elif {*schema.columns} <= {*columns} and all(
+        n in schema.names or i in ids for n, i in columns.items()
+    ):
+        return columns
+    raise ValueError(f"{table.path} has the columns {list(columns)}, not {list(schema.columns)}.")
+
+
+def _features(table: Table, columns: dict[str, int], schema: Schema) -> np.ndarray:
+    """The columns as numbers, with NaN for missing ones. One of words gives a 0 or 1 for each."""
+    if len(table.lines) * sum(len(words or "1") for words in schema.columns.values()) > MAX_NUMBERS:
+        raise ValueError(f"{table.path} gives more than the limit of {MAX_NUMBERS:,} numbers.")
+    parts, gaps, empty, new = [], Counter(), Counter(), Counter()
+    for name, words in schema.columns.items():
+        if words:
+            codes = pd.Index(words).get_indexer(cells := table.words(columns[name]))
+            parts.append(np.arange(len(words))[:, None] == codes)
+            empty[name], new[name] = cells.count("") * ("" in words), np.sum(codes < 0)
+        else:
+            parts.append(table.numbers(columns[name]))
+            gaps[name] = np.isnan(parts[-1]).sum()
+    for counts, what in (
+        (+gaps, "filled in missing numbers with the training examples' mean"),
+        (+empty, "filled in empty cells with a word of their own"),
+        (+new, "ignored words that the training file lacks"),
+    ):
+        if counts:
+            where = [f"{count:,} in column {name}" for name, count in counts.most_common(10)]
+            schema.notes.append(
+                f"{table.path}: {what}: {', '.join(where + ['…'] * (len(counts) > 10))}."
+            )
+    return np.vstack(parts, dtype=np.float64).T
+
+
+def _is_margin(table: Table, column: int) -> bool:
+    nameless = not table.names[column].strip("0123456789")
+    return nameless and column not in table.parsed and not any(table.words(column))
+
+
+def _is_unique(table: Table, column: int) -> bool:
+    return pd.Index(
+        table.parsed[column] if column in table.parsed else table.words(column)
+    ).is_unique
