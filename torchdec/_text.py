@@ -62,7 +62,12 @@ def _open(path: Path) -> IO[bytes]:
     return opener(path, "rb")
 
 
-def decode(data: bytes, path: Path, code_page: Callable[[], str] = lambda: "cp1252") -> str:
+def decode(
+    data: bytes,
+    path: Path,
+    code_page: Callable[[], str] = lambda: "cp1252",
+    advice: str = "Save the file as UTF-8.",
+) -> str:
     """Plain text. What is not Unicode is taken as `code_page()`, by default Windows' western."""
     encoding = next((_MARKS[mark] for mark in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and 3 * data[:999].count(0) > len(data[:999]):
@@ -74,7 +79,7 @@ def decode(data: bytes, path: Path, code_page: Callable[[], str] = lambda: "cp12
         if encoding != "utf-8" or not data.decode("utf-8", "ignore").isascii():
             line = data[: error.start].decode(encoding, "ignore").count("\n") + 1
             raise ValueError(
-                f"{path}, line {line}: the encoding is unknown or mixed. Save the file as UTF-8."
+                f"{path}, line {line}: the encoding is unknown or mixed. {advice}"
             ) from None
         # Every byte keeps a character of its own, so that different words stay different.
         text = data.decode(code_page(), "backslashreplace")

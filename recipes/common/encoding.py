@@ -24,22 +24,17 @@ def decode(data: bytes, path: Path, encoding: str | None, schema: Schema) -> str
         )
         return schema.code_page
 
+    # Other encodings next to never pass for UTF-8, so one file of the two may be in that.
+    if encoding is None or (not data.isascii() and data.decode(errors="ignore").encode() == data):
+        return _text.decode(data, path, guess, advice="Save it as UTF-8, or use --encoding.")
     try:
-        return (
-            _text.plain(data.decode(encoding), path)
-            if encoding
-            else _text.decode(data, path, guess)
-        )
+        return _text.plain(data.decode(encoding), path)
     except LookupError:
         raise ValueError(f"there is no encoding {encoding!r}. Try one such as cp1251.") from None
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise ValueError(
             f"{path}, line {line}: this is not {encoding}. Check --encoding."
-        ) from None
-    except ValueError as error:
-        raise (
-            ValueError(f"{error} Or use --encoding.") if "UTF-8" in str(error) else error
         ) from None
 
 

@@ -64,7 +64,7 @@ def parser(doc: str, name: str, methods: Sequence[str]) -> argparse.ArgumentPars
     add("--test-data", type=Path, help="a second file, to test on")
     add("--holdout", type=float, help="without one, the share of the examples to test on")
     add("--label", help="a CSV file's label column, by name or number; else the last")
-    add("--encoding", help="of the text files, such as cp1251; else it is guessed")
+    add("--encoding", help="of files that are not UTF-8, such as cp1251; else a guess")
     add("--topology", default="ring", help="a name, or a GraphML, GML, JSON or edge-list file")
     add("--nodes", type=positive(int), help="to simulate; else the file's, or 8")
     add("--method", choices=methods, default=methods[0], help="the optimizer")

@@ -25,6 +25,9 @@ def read(table: Table, label: str | None, schema: Schema) -> Raw:
         raise ValueError(f"{table.path} needs a column of features beside the label and the ids.")
     target = _find_label(table, [i for i in places if i not in ids], label)
     labels = _labels(table, target, schema.notes)
+    for cells in (table.words(i) for i in places if i not in table.parsed):
+        if cells[-1].lower() in _TOTALS and cells.count(cells[-1]) == 1:
+            raise table.error(-1, f"{cells[-1]!r} may be a total, and no example")
     seen, columns = Counter(), {}
     for i in (i for i in places if i != target):
         seen[name := table.names[i]] += 1
@@ -38,7 +41,7 @@ def read(table: Table, label: str | None, schema: Schema) -> Raw:
             if i in ids or (counter and _gives_away(table, i, labels)):
                 words = "it numbers the rows"
             else:
-                words = _words(table, i)
+                words = _words(table, i, schema.notes)
             if isinstance(words, str):
                 left_out.append(f"column {name or i + 1}, since {words}")
             else:
@@ -82,19 +85,18 @@ def _labels(table: Table, column: int, notes: list[str]) -> list[str]:
     numeric = holds_numbers(cells)
     for end in (0, -1) if sum(count == 1 for count in counts.values()) <= 2 else ():
         word = cells[end]
-        if counts[word] == 1 and not MISSING.fullmatch(word):
-            if not is_number(word) if numeric else word.lower() in {*LABELS, *_TOTALS, "y"}:
+        if counts[word] == 1 and (word == "-" or not MISSING.fullmatch(word)):
+            if not is_number(word) if numeric else word.lower() in {*LABELS, "y"}:
                 raise table.error(end, f"{word!r} may be a heading or a total, and no class")
             if end == 0 and not table.named and len(cells) > 10:
                 notes.append(
                     str(table.error(0, f"read as data, though only it has the class {word!r}"))
                 )
-    firsts = dict(zip(cells[::-1], table.lines[::-1], strict=True))
-    check_spellings(sorted((line, word) for word, line in firsts.items()), table.path)
+    _check_spellings(table, cells)
     return cells
 
 
-def _words(table: Table, column: int) -> list[str] | str | None:
+def _words(table: Table, column: int, notes: list[str]) -> list[str] | str | None:
     """The column's words, `None` if it has numbers, or else the reason to leave it out."""
     if column in table.parsed or holds_numbers(cells := table.words(column)):
         return None
@@ -105,25 +107,33 @@ def _words(table: Table, column: int) -> list[str] | str | None:
     amounts = [w for w in words if (m := _AMOUNT.fullmatch(w)) and looks_numeric(m["number"])]
     if len(amounts) > max(many, len(words) // 2):
         raise table.error(
-            cells.index(amounts[0]),
+            cells.index(example := min(amounts, key=looks_numeric)),
             f"column {table.names[column]} has {len(words)} different texts, such as "
-            f"{amounts[0]!r}. Make them plain numbers, or drop the column",
+            f"{example!r}. Make them plain numbers, or drop the column",
         )
     dates = sum(word[:1].isdigit() for word in words) > many and 2 * len(words) > rows
     if dates or len(words) > MAX_CATEGORIES or len(words) == rows >= 10:
-        if cells[-1].lower() in _TOTALS:
-            raise table.error(-1, f"the row {cells[-1]!r} may be a total, and no example")
         return f"it has {len(words):,} different texts, such as {words[-1][:30]!r}"
+    try:
+        _check_spellings(table, cells)
+    except ValueError as doubt:
+        notes.append(f"{doubt} They count as two words.")
     return words
+
+
+def _check_spellings(table: Table, cells: list[str]) -> None:
+    firsts = dict(zip(cells[::-1], table.lines[::-1], strict=True))
+    check_spellings(sorted((line, word) for word, line in firsts.items()), table.path)
 
 
 def _gives_away(table: Table, column: int, labels: list[str]) -> bool:
     """Whether the column numbers the rows, and the classes come in runs when sorted by it."""
     values = table.parsed.get(column)
-    if values is None or len(values) < 4 or (values % 1).any() or not _is_unique(table, column):
+    if values is None or len(values) < 4 or (values != values.round()).any():
         return False
     # A long file may have been shuffled since, or have lost some rows.
-    if not ((np.diff(values) == 1).all() or 20 <= len(values) > 0.8 * np.ptp(values)):
+    long = len(values) >= max(20, 0.8 * np.ptp(values)) and _is_unique(table, column)
+    if not (long or (np.diff(values) == 1).all()):
         return False
     codes, classes = pd.factorize(np.array(labels, object)[values.argsort()])
     by_chance = len(codes) * (1 - np.square(np.bincount(codes) / len(codes)).sum())

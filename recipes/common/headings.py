@@ -76,8 +76,10 @@ def is_title(row: Row, below: list[Row], width: int) -> bool:
     if all(map(is_number, filled)) or len(filled) >= width:
         return False
     # Above a header, anything short is a title. Without one, only words of another shape are.
-    if any(len(r.cells) == width and is_header(r.cells, below[-50:]) for r in below[:10]):
-        return True
+    for i, (_, cells) in enumerate(below[:10]):
+        rest = below[i + 1 :] if LABELS.intersection(map(str.lower, cells)) else below[-50:]
+        if len(cells) == width and is_header(cells, rest):
+            return True
     wordy = 2 * sum(map(is_number, filled)) < len(filled)
     return wordy and len(row.cells) not in (width, width - 1)
 
@@ -99,8 +101,10 @@ def is_header(cells: list[str], rows: list[Row]) -> bool:
             over_numbers.append(not looks_numeric(cell) and not MISSING.fullmatch(cell))
         elif cell:
             repeats.append(column.count(cell))
-    # Numbers are names beside a word such as "label", or if they are years over other numbers.
-    if not any(repeats) and (named or (len(years) > 1 and all(years))):
+    # Numbers in order are names beside a word such as "label", or as years over other numbers.
+    numbers = [float(cell.replace(",", ".")) for cell in cells if is_number(cell)]
+    ordered = sorted(numbers) in (numbers, numbers[::-1])
+    if ordered and not any(repeats) and (named or (len(years) > 1 and all(years))):
         return True
     # A word that comes back below is a class, and one word among numbers is a flaw in the data.
     if over_numbers:

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import re
 import struct
 
 import numpy as np
@@ -55,6 +56,7 @@ FORMS = {
     "a margin": ",a,b,c,kind\n" + table(labels="uv", start=","),
     "years": "2019,2020,2021,label\n" + table(),
     "years and any name": "2010,2015,2020,outcome\n" + table(labels="uv"),
+    "years under a title": "Sales,in euros,,\n2019,2020,2021,label\n" + table(),
     "years only": "2018,2019,2020,2021\n" + table(),
     "wavelengths": "400,410.5,420,class\n" + table(labels="uv"),
     "a row made a comment": "#a,b,c,y\n" + table() + "#9,9,9,1\n",
@@ -105,6 +107,7 @@ def test_a_label_by_number_counts_the_files_own_columns(tmp_path):
     [
         "#ff0000,u\nred,u\n#ff0000,v\nred,u\n",
         "0,1,u\n0.5,0,u\n2.5,1,v\n1,1,u\n",
+        "1990,2010,u\n1985,1999,u\n2001,2020,v\n7,8,u\n",
         "0,5 u\n1,5 u\n2,5 v\n3,5 u\n",
     ],
 )
@@ -167,10 +170,18 @@ def test_a_value_that_starts_like_a_comment_keeps_its_row(header, words, tmp_pat
     np.testing.assert_allclose(raw(data)[:, -1], range(9), atol=1e-5)
 
 
-def test_a_row_that_was_made_a_comment_is_noted(tmp_path):
-    data = read(tmp_path, "red,1,u\n#red,2,v\nblue,3,v\nred,4,u\n")
-    assert data.y.tolist() == [0, 1, 0]
-    assert "line 2" in data.notes[0]
+@pytest.mark.parametrize(
+    ("text", "rows", "note"),
+    [
+        ("red,1,u\n#red,2,v\nblue,3,v\nred,4,u\n", 3, "as comments.* line 2"),
+        ("red,1,u\nRed,2,v\nblue,3,v\nred,4,u\n", 4, "line 2: 'Red' may be the same"),
+        ("400,410,420,kind\n" + table(labels="uv") * 2, 13, "line 1: read as data"),
+    ],
+)
+def test_a_doubtful_line_is_noted(text, rows, note, tmp_path):
+    data = read(tmp_path, text)
+    assert len(data.y) == rows
+    assert re.search(note, data.notes[0])
 
 
 @pytest.mark.parametrize("row", ["{1},{0}\n", "{} 1:{}\n"])
@@ -213,7 +224,8 @@ def test_row_numbers_that_give_the_class_away_are_left_out(header, numbers, left
 )
 def test_a_code_page_is_given_or_else_guessed_aloud(classes, encoding, guessed, tmp_path):
     content = table(labels=classes).encode(encoding)
-    data = read(tmp_path, content, encoding=encoding)
+    data = read(tmp_path, content, table(labels=classes), encoding=encoding)
+    assert data.test_y.tolist() == Y
     assert (data.classes, data.y.tolist(), data.notes) == (list(classes), Y, [])
     data = read(tmp_path, content)
     assert "--encoding" in data.notes[0]
@@ -288,6 +300,8 @@ def test_mnists_folder(tmp_path):
         ("".join(f"{i % 3},{i / 7}\n" for i in range(40)), "like measurements"),
         ("a,b\n" + "".join(f"2024-01-{i},{i % 2}\n" for i in range(10, 30)), "column a, .* 20 "),
         ("400,410,420,kind\n" + table(), "line 1: 'kind' may be a heading"),
+        ("a,b,y\nred,1,0\nred,2,1\nblue,3,1\nTotal,6,2", "line 5: 'Total' may be"),
+        ("c,a,y\n-,?,-\nred,1,0\nred,2,1\nblue,3,1\n", "line 2: '-' may be a heading"),
         (table() + "9,9,9,Total", "line 7: 'Total' may be"),
         (table(labels="uv") + "1,1,1,#N/A", "line 7: the label is missing"),
         ("price;y\n1.200;a\n950;b\n", "line 2: .*decimals or thousands"),
