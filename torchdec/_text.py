@@ -91,9 +91,9 @@ def plain(text: str, path: Path) -> str:
     if "\0" in text:
         raise ValueError(f"{path} is not a text file.")
     text = text if text.isascii() else unicodedata.normalize("NFC", text.translate(_PLAIN))
-    if not text.strip():
+    if not text or text.isspace():
         raise ValueError(f"{path} is empty.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return (text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text).rstrip("\x1a")
 
 
 def is_number(cell: str) -> bool:

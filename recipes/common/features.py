@@ -19,7 +19,9 @@ _AMOUNT = re.compile(r"[-+(]?[$€£]?\s?(?P<number>\d([\d.,' ]*\d)?)\D{0,8}")
 
 
 def read(table: Table, label: str | None, schema: Schema) -> Raw:
-    places = [i for i in range(len(table.names)) if not _is_margin(table, i)]
+    # In a test file as wide as the training file, an empty column is a feature that is missing.
+    alike = len(table.names) == len(schema.names) + 1
+    places = [i for i in range(len(table.names)) if alike or not _is_margin(table, i)]
     ids = [i for i in places if table.names[i].lower() in _IDS and _is_unique(table, i)]
     if len(places) - len(ids) < 2:
         raise ValueError(f"{table.path} needs a column of features beside the label and the ids.")
@@ -35,22 +37,33 @@ def read(table: Table, label: str | None, schema: Schema) -> Raw:
     if schema.names:
         columns = _match(table, columns, ids, schema)
     else:
-        schema.names, left_out = list(columns), []
-        for name, i in columns.items():
-            counter = (i == places[0] and name.isdecimal()) or _COUNTER.fullmatch(name)
-            if i in ids or (counter and _gives_away(table, i, labels)):
-                words = "it numbers the rows"
-            else:
-                words = _words(table, i, schema.notes)
-            if isinstance(words, str):
-                left_out.append(f"column {name or i + 1}, since {words}")
-            else:
-                schema.columns[name] = words
-        if left_out:
-            schema.notes.append(f"{table.path}: left out {'; '.join(left_out)}.")
-        if not schema.columns:
-            raise ValueError(f"{schema.notes[-1]} So no feature is left.")
+        _choose(table, columns, ids, labels, schema)
     return Raw(_features(table, columns, schema), labels)
+
+
+def _choose(
+    table: Table, columns: dict[str, int], ids: list[int], labels: list[str], schema: Schema
+) -> None:
+    """Settle which of the training file's columns are features."""
+    schema.names, left_out = list(columns), []
+    for name, i in columns.items():
+        counter = (name == schema.names[0] and name.isdecimal()) or _COUNTER.fullmatch(name)
+        if i in ids or (counter and _gives_away(table, i, labels)):
+            left_out.append(f"column {name or i + 1}, since it numbers the rows")
+        elif i in table.parsed or holds_numbers(table.words(i)):
+            schema.columns[name] = None
+        elif reason := _unlike_categories(table, i):
+            left_out.append(f"column {name or i + 1}, since {reason}")
+        else:
+            schema.columns[name] = sorted(set(table.words(i)))
+            try:
+                _check_spellings(table, table.words(i))
+            except ValueError as doubt:
+                schema.notes.append(f"{doubt} They count as two words.")
+    if left_out:
+        schema.notes.append(f"{table.path}: left out {'; '.join(left_out)}.")
+    if not schema.columns:
+        raise ValueError(f"{schema.notes[-1]} So no feature is left.")
 
 
 def _find_label(table: Table, places: list[int], name: str | None) -> int:
@@ -96,10 +109,9 @@ def _labels(table: Table, column: int, notes: list[str]) -> list[str]:
     return cells
 
 
-def _words(table: Table, column: int, notes: list[str]) -> list[str] | str | None:
-    """The column's words, `None` if it has numbers, or else the reason to leave it out."""
-    if column in table.parsed or holds_numbers(cells := table.words(column)):
-        return None
+def _unlike_categories(table: Table, column: int) -> str | None:
+    """Why a column of words is left out, if it is. Amounts would be a loss, and are an error."""
+    cells = table.words(column)
     words, rows = sorted(set(cells)), len(cells)
     if len(words) == 1 and MISSING.fullmatch(words[0]):
         return "it has no values"
@@ -114,11 +126,7 @@ def _words(table: Table, column: int, notes: list[str]) -> list[str] | str | Non
     dates = sum(word[:1].isdigit() for word in words) > many and 2 * len(words) > rows
     if dates or len(words) > MAX_CATEGORIES or len(words) == rows >= 10:
         return f"it has {len(words):,} different texts, such as {words[-1][:30]!r}"
-    try:
-        _check_spellings(table, cells)
-    except ValueError as doubt:
-        notes.append(f"{doubt} They count as two words.")
-    return words
+    return None
 
 
 def _check_spellings(table: Table, cells: list[str]) -> None:
@@ -185,6 +193,5 @@ def _is_margin(table: Table, column: int) -> bool:
 
 
 def _is_unique(table: Table, column: int) -> bool:
-    return pd.Index(
-        table.parsed[column] if column in table.parsed else table.words(column)
-    ).is_unique
+    values = table.parsed[column] if column in table.parsed else table.words(column)
+    return pd.Index(values).is_unique

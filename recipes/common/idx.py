@@ -25,6 +25,8 @@ def read(data: bytes, path: Path) -> Raw:
             f"{path} must be a file of images with its labels beside it, such as "
             "train-images-idx3-ubyte with train-labels-idx1-ubyte."
         )
+    if not np.isfinite(images).all():
+        raise ValueError(f"{path} has a value that is infinite, or no number.")
     labels = _parse(_text.read_bytes(partners[0], MAX_BYTES), partners[0])
     if labels.shape != images.shape[:1]:
         raise ValueError(

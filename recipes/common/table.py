@@ -1,6 +1,7 @@
 """A CSV file's columns, as words or numbers. Whatever is ambiguous is an error with the line."""
 
 import io
+import warnings
 from collections import Counter
 from itertools import islice
 from pathlib import Path
@@ -41,10 +42,10 @@ class Table:
         self.names = head.pop(0).cells if self.named else [str(i + 1) for i in range(width)]
         if len(head) < 2:
             raise ValueError(f"{path} needs at least two rows of data.")
-        lines = [self._tidy(line) if i >= head[0].line else "" for i, line in enumerate(lines, 1)]
+        lines = [""] * (start := head[0].line - 1) + self._tidy(lines[start:])
+        self._body = "\n".join(filter(None, lines)).encode()
         self.lines = self._check_widths(lines)
         self._decimal = schema.decimal = self._decimal_mark(lines, schema.decimal)
-        self._body = "\n".join(filter(None, lines)).encode()
 
         # Only numbers can be missing, so that NA stays a word. The last is usually the label.
         sample = zip(*(row.cells[: width - 1] for row in head[:20]), strict=False)
@@ -89,22 +90,23 @@ class Table:
         row = self.words(column).index(cell)
         raise self.error(row, f"the value in column {self.names[column]} is {cell!r}, {flaw}")
 
-    def _tidy(self, line: str) -> str:
-        """The line as pandas needs it, and nothing if its cells are all empty."""
-        if not line.strip(self._separator + ' \t"').strip() and line.count('"') % 2 == 0:
-            return ""
-        return " ".join(line.split()) if self._separator == " " else line
+    def _tidy(self, lines: list[str]) -> list[str]:
+        """The lines as pandas needs them, with nothing for those whose cells are all empty."""
+        if self._separator == " ":
+            lines = [" ".join(line.split()) for line in lines]
+        filler = self._separator + ' \t"'
+        return [line if line.strip(filler).strip() or line.count('"') % 2 else "" for line in lines]
 
     def _check_widths(self, lines: list[str]) -> list[int]:
         """The rows' lines. pandas does not tell them, and would pad a short row in silence."""
-        width, starts = len(self.names), []
-        # A line that plainly has the right width need not be split.
-        odd = (
-            "\x01" if '"' not in line and line.count(self._separator) == width - 1 else line
-            for line in lines
-        )
-        for line, cells in split_rows(odd, self._separator, self.path):
-            if cells != ["\x01"] and (len(cells) < width or any(cells[width:])):
+        width, mark, starts = len(self.names), self._separator, []
+        if b'"' not in self._body and all(
+            line.removesuffix(mark).count(mark) == width - 1 or line.count(mark) == width - 1
+            for line in filter(None, lines)
+        ):
+            return [i for i, line in enumerate(lines, 1) if line]
+        for line, cells in split_rows(lines, mark, self.path):
+            if len(cells) < width or any(cells[width:]):
                 flaw = f"it has {len(cells)} cells, where most rows have {width}"
                 hint = ". Is a quote left open?" if lines[line - 1].count('"') % 2 else "."
                 raise ValueError(f"{self.path}, line {line}: {flaw}{hint}")
@@ -142,16 +144,18 @@ class Table:
 
     def _parse(self, **options: Any) -> pd.DataFrame:
         try:
-            return pd.read_csv(
-                io.BytesIO(self._body),
-                sep=self._separator,
-                decimal=self._decimal,
-                header=None,
-                skipinitialspace=True,
-                keep_default_na=False,
-                low_memory=False,
-                **options,
-            )
+            with warnings.catch_warnings():
+                # A column of mixed types is read again, as words.
+                warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+                return pd.read_csv(
+                    io.BytesIO(self._body),
+                    sep=self._separator,
+                    decimal=self._decimal,
+                    header=None,
+                    skipinitialspace=True,
+                    keep_default_na=False,
+                    **options,
+                )
         except pd.errors.ParserError as error:
             raise self.error(-1, f"a quote may never be closed ({error})") from None
 

@@ -128,6 +128,12 @@ def test_a_missing_number_becomes_the_training_mean(gap, separator, point, tmp_p
     ]
 
 
+def test_a_test_file_may_lack_all_of_a_columns_values(tmp_path):
+    train = "".join(f"{i},{i % 2},{i % 3},{'uv'[i // 3]}\n" for i in range(6))
+    data = read(tmp_path, train, "6,1,,u\n7,0,,v\n8,0,,v\n")
+    np.testing.assert_allclose(raw(data, True), [[1, 1], [0, 1], [0, 1]], atol=1e-6)
+
+
 def test_held_out_rows_have_no_part_in_the_filling(tmp_path):
     values = [2.0**i for i in range(10)] + ["?"] * 10
     data = read(tmp_path, "".join(f"{v},{i % 2}\n" for i, v in enumerate(values)), holdout=0.5)
