@@ -50,21 +50,25 @@ def uncomment(text: str, path: Path, notes: list[str]) -> tuple[list[str], str]:
     plain = [row for row in plain if len(row.cells) == width]
     firsts = [row.cells[0] for row in plain]
     _, *columns = zip(*(row.cells for row in plain + rows[:HEAD]), strict=True)
-    numeric, skipped = list(map(holds_numbers, columns)), []
+    numeric, doubtful = list(map(holds_numbers, columns)), {"rows": [], "comments": []}
+    worded = not holds_numbers(firsts)
     for i, (first, *cells) in rows:
         others = list(zip(cells, columns, numeric, strict=True))
-        if any(looks_numeric(c) if n else c and column.count(c) > 1 for c, column, n in others):
-            # Before a number, or a word that the column has without it, the mark is a comment's.
-            worded = not holds_numbers(firsts) and first.lstrip("#%/") not in firsts
-            if worded and all(looks_numeric(c) or MISSING.fullmatch(c) for c, _, n in others if n):
-                lines[i] = every[i]
-            else:
-                skipped.append(i + 1)
-    if skipped:
-        notes.append(
-            f"{path}: took {len(skipped):,} lines that look like rows as comments, first line "
-            f"{skipped[0]}."
-        )
+        fits = any(looks_numeric(c) if n else c and column.count(c) > 1 for c, column, n in others)
+        clashes = any(not (looks_numeric(c) or MISSING.fullmatch(c)) for c, _, n in others if n)
+        # Before a number, or a word that the column has without it, the mark is a comment's.
+        value = worded and first.lstrip("#%/") not in firsts
+        if value and not clashes and (fits or first[1:].isdecimal()):
+            lines[i] = every[i]
+            doubtful["rows"].append(i + 1)
+        elif fits or (not clashes and plain and i >= plain[0].line):
+            doubtful["comments"].append(i + 1)
+    notes += [
+        f"{path}: of the lines that may be rows or comments, took {len(found):,} as {kind}, "
+        f"starting with line {found[0]}."
+        for kind, found in doubtful.items()
+        if found
+    ]
     return lines, separator
 
 

@@ -180,6 +180,8 @@ def test_a_value_that_starts_like_a_comment_keeps_its_row(header, words, tmp_pat
     ("text", "rows", "note"),
     [
         ("red,1,u\n#red,2,v\nblue,3,v\nred,4,u\n", 3, "as comments.* line 2"),
+        ("red,u\n#1,w\nblue,v\nred,u\n", 4, "as rows.* line 2"),
+        ("red,u\nblue,v\n#see,below\nred,u\n", 3, "as comments.* line 3"),
         ("red,1,u\nRed,2,v\nblue,3,v\nred,4,u\n", 4, "line 2: 'Red' may be the same"),
         ("400,410,420,kind\n" + table(labels="uv") * 2, 13, "line 1: read as data"),
     ],
