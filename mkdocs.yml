@@ -41,7 +41,7 @@ plugins:
 exclude_docs: docstrings.py
 
 nav:
-  - index.md
+  - Start here: index.md
   - Training:
       - training.md
       - slow-links.md

@@ -63,28 +63,34 @@ class Quadratic(NamedTuple):
         alarms = optimizer.memory.get("resonance", {}).get("alarms", 0)
         return optimizer.steps if near else math.inf, optimizer.network.stats.rounds, alarms
 
+    def promised_steps(self) -> float:
+        """What the centralized method's rate gives for a distance, not counting its constant."""
+        spectra = torch.linalg.eigvalsh(self.H)
+        return 2 * math.sqrt(spectra.max() / spectra.min()) * -math.log(ERROR)
+
     def solution(self, steps: int, **options: Any) -> Tensor:
         centralized = self.answers("complete", consensus=torchdec.Gossip(), **options)
         return next(itertools.islice(centralized, steps, None))[1][0]
 
 
 def sweep() -> dict[str, bool]:
-    ratios: dict[tuple[str, float], list[float]] = {}
-    conditions, alarms = (10, 1e2, 1e4), 0
+    ratios: dict[tuple[str, Any], list[float]] = {}
+    conditions, alarms, longest = (10, 1e2, 1e4), 0, 0.0
     for condition, prox in tqdm(list(itertools.product(conditions, PROXES)), leave=False):
         problem = Quadratic.draw(condition)
         solution = problem.solution(round(30 * condition**0.5), prox=prox)
         central = problem.cost(solution, "complete", consensus=torchdec.Gossip(), prox=prox)[0]
         for name, graph in GRAPHS.items():
             steps, _, more = problem.cost(solution, graph, prox=prox)
-            ratios.setdefault((name, condition), []).append(steps / central)
-            alarms += more
-    rows = [[name, *(f"{max(ratios[name, c]):.2f}" for c in conditions)] for name in GRAPHS]
-    report.table(["gradients over centralized", *(f"L/mu = {c:g}" for c in conditions)], rows)
+            ratios.setdefault((name, prox), []).append(steps / central)
+            alarms, longest = alarms + more, max(longest, steps / problem.promised_steps())
+    rows = [[name, *(f"{max(ratios[name, prox]):.2f}" for prox in PROXES)] for name in GRAPHS]
+    report.table(["the most gradients, over centralized", *PROXES], rows)
     each = [ratio for some in ratios.values() for ratio in some]
     figures = f"median {statistics.median(each):.2f}, at worst {max(each):.2f}"
     return {
         f"all {len(each)} runs converge: {figures}": max(each) < math.inf,
+        f"the longest takes {longest:.2f} times 2√(L/μ) ln(1/error), for 1": longest <= 1,
         f"the guard acted {alarms} times in them, for 0": not alarms,
     }
 
