@@ -48,6 +48,21 @@ def test_pasechnyuk_ties_samples_to_batches():
     assert list(growing.samples) == [math.ceil(ratio * first * k) for k in range(1, 6)]
 
 
+def test_pasechnyuks_steps_follow_from_the_radius():
+    settings = {"sigma": 0.5, "dimension": 10, "l1_bound": 2.0, "eps": 0.1, "L": 2.0}
+    growing = BatchSchedule.pasechnyuk(**settings, radius=3.0)
+    assert list(growing) == list(BatchSchedule.pasechnyuk(**settings, steps=24))
+    factor = (2**0.25 * (1 + math.log(100))) ** 2 * 9 / 0.01
+    lengths = {
+        ("batch", 10**4): 1200 * factor * 0.25 / 10**4,
+        ("samples", 10**4): 3 * 800 * 0.9 * factor * 4 / (math.e * 10**4),
+        ("batch", 10**7): 2 * math.sqrt(3 * 2 * 9 / 0.1),
+    }
+    for (name, size), steps in lengths.items():
+        schedule = BatchSchedule.pasechnyuk(**settings, radius=3.0, **{name: size})
+        assert len(schedule) == len(schedule.samples) == math.ceil(steps)
+
+
 def test_a_loader_follows_the_schedule_with_or_without_workers():
     sampler = ScheduledSampler(5, BatchSchedule([1, 3, 40, 2, 700]))
     plain, parallel = (
@@ -167,6 +182,7 @@ def test_sigma_matches_the_closed_form_also_from_a_sample_of_sorted_data():
 
 
 BSTM = {"L": 1.0, "mu": 0.1, "sigma": 1.0, "eps": 0.1, "steps": 5}
+PPS = {"sigma": 1, "dimension": 3, "l1_bound": 1}
 PAIR = torch.ones(3, 1), torch.ones(3, 1)
 
 
@@ -180,6 +196,10 @@ PAIR = torch.ones(3, 1), torch.ones(3, 1)
         (lambda: BatchSchedule.bstm(**BSTM, cap=0), "cap must be"),
         (lambda: BatchSchedule.rogozin(**BSTM | {"mu": 0.0}), "mu must be above zero"),
         (lambda: BatchSchedule.pasechnyuk(sigma=1, dimension=3, l1_bound=1, steps=2), "one of"),
+        (lambda: BatchSchedule.pasechnyuk(**PPS, batch=1), "either steps"),
+        (lambda: BatchSchedule.pasechnyuk(**PPS, batch=1, radius=1), "together with eps"),
+        (lambda: BatchSchedule.pasechnyuk(**PPS, batch=1, eps=1, L=1, steps=2), "one of"),
+        (lambda: BatchSchedule.pasechnyuk(**PPS, batch=1, eps=0.01, L=1, radius=1), "Raise eps"),
         (lambda: BatchSchedule([4, 0]), "batch size must be"),
         (lambda: ScheduledSampler(0, [1]), "size must be"),
         (lambda: ScheduledSampler(5, BatchSchedule.bstm(**BSTM | {"eps": 1e-12})), "Give it a cap"),

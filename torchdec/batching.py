@@ -95,7 +95,8 @@ class BatchSchedule(Sequence[int]):
         sigma: float,
         dimension: int,
         l1_bound: float,
-        steps: int,
+        steps: int | None = None,
+        radius: float | None = None,
         batch: int | None = None,
         samples: int | None = None,
         eps: float | None = None,
@@ -113,29 +114,40 @@ class BatchSchedule(Sequence[int]):
         - `batch`, a constant `r`;
         - `samples`, a constant `M`;
         - `eps` with `L`, for the growing `r_k = 612 (1 + ln(5/β))² σ² α_k / (εL)`, where
-          `α_k = (k + 1) / √8`. The paper takes the larger of this and a term whose constant it
-          leaves open.
+          `α_k = (k + 1) / √8`.
+
+        In the place of `steps`, give `eps`, `L` and `radius`, the distance `R` to the solution.
+        The length is then the paper's: `√(3LR²/ε)` for growing batches, and for constant ones the
+        larger of `√(12LR²/ε)` and `1200√2 (1 + ln(5/β))² σ²R² / (rε²)`. Here and in `r_k`, the
+        paper has further terms, with a constant that it leaves open.
 
         Theorems 3 and 4 of Pasechnyuk, Dvurechensky, Uribe, Gasnikov: Decentralised Convex
         Optimisation with Probability-Proportional-to-Size Quantization. `scale` and `nodes` apply
         to both, also to a given `batch` or `samples`; `cap` limits `r` alone.
         """
-        if [batch, samples, eps].count(None) != 2 or (eps is None) != (L is None):
+        if (steps is None) == (radius is None) or (steps is None and eps is None):
+            raise ValueError("give either steps=, or radius= together with eps= and L=.")
+        choices = 3 - [batch, samples, eps if radius is None else None].count(None)
+        if choices > 1 or (radius is None and not choices) or (eps is None) != (L is None):
             raise ValueError("give exactly one of batch=, samples=, and eps= together with L=.")
-        steps = _checks.whole("steps", steps)
+        confidence = 1 + math.log(5 / _checks.proper_fraction("beta", beta))
         variance = _checks.non_negative("sigma", sigma) ** 2
         spread = 1 - 1 / _checks.whole("dimension", dimension, minimum=2)
         quantization = 2 * spread * _checks.positive("l1_bound", l1_bound) ** 2 / math.e
         # Both r and M are their own noise times a common precision.
+        constant = None
         if batch is not None:
-            precisions = [_checks.whole("batch", batch) / _checks.positive("sigma", sigma) ** 2]
+            constant = _checks.whole("batch", batch) / _checks.positive("sigma", sigma) ** 2
         elif samples is not None:
-            precisions = [_checks.whole("samples", samples) / quantization]
+            constant = _checks.whole("samples", samples) / quantization
+        if steps is None:
+            steps = _pasechnyuk_steps(eps, L, radius, confidence, constant)
+        steps = _checks.whole("steps", steps)
+        if constant is not None:
+            precisions = [constant] * steps
         else:
-            confidence = 1 + math.log(5 / _checks.proper_fraction("beta", beta))
             unit = 612 * confidence**2 / (_checks.positive("eps", eps) * _checks.positive("L", L))
             precisions = [unit * (k + 1) / math.sqrt(8) for k in range(steps)]
-        precisions *= steps // len(precisions)
         schedule = cls(round_up([variance * p for p in precisions], scale, nodes, cap))
         schedule.samples = round_up([quantization * p for p in precisions], scale, nodes, None)
         schedule._variances = variance, quantization
@@ -161,6 +173,28 @@ def relative_noise(schedule: BatchSchedule, step: int) -> float:
     samples = schedule.samples or schedule
     now, first = (example / schedule[t] + sample / samples[t] for t in (step, 0))
     return math.sqrt(now / first)
+
+
+def check_length(steps: int) -> int:
+    """Refuse a plan whose list of batches alone would take minutes to make."""
+    if steps > 10**7:
+        raise ValueError(f"these constants need {steps:.2g} steps. Raise eps.")
+    return steps
+
+
+def _pasechnyuk_steps(
+    eps: float | None,
+    L: float | None,
+    radius: float | None,
+    confidence: float,
+    precision: float | None,
+) -> int:
+    """The `T` of Theorems 3 and 4, for a constant `precision = r/σ²` or else a growing one."""
+    eps, radius = _checks.positive("eps", eps), _checks.positive("radius", radius)
+    steps = radius * math.sqrt(3 * _checks.positive("L", L) / eps)
+    if precision is not None:
+        steps = max(2 * steps, 1200 * math.sqrt(2) * (confidence * radius / eps) ** 2 / precision)
+    return check_length(math.ceil(steps))
 
 
 def _noise(sigma: float, eps: float) -> float:

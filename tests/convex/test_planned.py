@@ -104,7 +104,8 @@ def test_a_simulation_resumes_to_the_bit(name, dtype):
 
 
 def all_on_a_rank(rank):
-    return {name: resumes(name, td.connect) for name in METHODS}
+    results = {name: resumes(name, td.connect) for name in METHODS}
+    return results | {"bits": Run("quantized", td.connect).optimizer.budget.bits}
 
 
 @pytest.mark.processes
@@ -115,6 +116,7 @@ def test_processes_resume_and_agree_with_the_simulator():
         torch.testing.assert_close(torch.cat(ends), run.advance(STEPS), msg=name)
         assert {s["rounds"] for s in stats} == {run.network.stats.rounds}
         assert sum(s["bytes_sent"] for s in stats) == run.network.stats.bytes_sent
+    assert [r["bits"] for r in results] == [8 * r["quantized"][1]["bytes_sent"] for r in results]
 
 
 @pytest.mark.slow
@@ -130,6 +132,9 @@ def test_a_budget_is_what_the_run_takes(name):
         return
     gradients = sum(getattr(optimizer, "schedule", [run.calls]))
     assert budget == (optimizer.steps, gradients, run.network.stats.rounds)
+    if name == "quantized":
+        assert budget.bits == 8 * run.network.stats.bytes_sent
+        return
     with pytest.raises(RuntimeError, match="planned steps"):
         optimizer.step(run.closure)
 

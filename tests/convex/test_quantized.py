@@ -132,6 +132,82 @@ def test_constant_samples_give_one_over_root_t_and_growing_ones_more():
     assert sent == sum(8 * (12 + 16 + math.ceil(2 * M * 6 / 8)) for M in schedule.samples)
 
 
+def scheduled(kind, network, n, schedule, dtype=torch.float32, **options):
+    x = torch.zeros(network.size, n, dtype=dtype, requires_grad=True)
+    options |= {"radius" if kind is QuantizedPrimal else "gradient_bound": 50.0}
+    return kind([x], 1.0, sigma=1.0, network=network, schedule=schedule, **options)
+
+
+GROWING = BatchSchedule.pasechnyuk(
+    sigma=1.0, dimension=40, l1_bound=1.0, steps=12, eps=1.0, L=1.0, scale=7e-4
+)
+
+
+@pytest.mark.parametrize(
+    ("kind", "topology", "n", "schedule", "options"),
+    [
+        (QuantizedPrimal, "complete", 40, GROWING, {}),
+        (QuantizedPrimal, "complete", 3, GROWING, {"compressor": PPS(fraction=0.5)}),
+        (QuantizedPrimalDual, "star", 300, GROWING, {"compressor": PPS(1, simplex=True)}),
+        (QuantizedPrimalDual, "path", 20, GROWING, {"dtype": torch.float64}),
+        (QuantizedPrimalDual, "ring", 9, BatchSchedule([1, 2, 3]), {"compressor": td.Int8()}),
+        (QuantizedPrimalDual, "ring", 9, BatchSchedule([1, 2, 3]), {"dtype": torch.bfloat16}),
+    ],
+)
+def test_the_budgets_bits_are_those_that_get_sent(kind, topology, n, schedule, options):
+    optimizer = scheduled(kind, network := simulate(topology, 4), n, schedule, **options)
+    steps, gradients, rounds = budget = optimizer.budget
+    assert network.stats.bytes_sent == 0
+    run(optimizer, lambda x: (x + torch.randn_like(x)).softmax(dim=1), steps)
+    assert (gradients, rounds) == (sum(schedule), network.stats.rounds)
+    assert budget.bits == 8 * network.stats.bytes_sent
+    assert repr(budget).endswith(f"rounds={rounds}, bits={budget.bits})")
+
+
+@pytest.mark.parametrize("kind", [QuantizedPrimal, QuantizedPrimalDual])
+def test_steps_past_the_schedule_keep_its_last_samples(kind):
+    schedule = BatchSchedule.pasechnyuk(sigma=1.0, dimension=6, l1_bound=1.0, steps=3, samples=5)
+    short = scheduled(kind, simulate("complete", 3), 6, schedule, torch.float64)
+    endless = scheduled(kind, simulate("complete", 3), 6, None, torch.float64, compressor=PPS(5))
+    torch.testing.assert_close(*(run(each, Quadratic(3).gradient, 8) for each in (short, endless)))
+    assert short.done
+
+    growing = scheduled(kind, network := simulate("complete", 2), 256, GROWING)
+    run(growing, torch.randn_like, len(GROWING) + 2)
+    last = 12 + 8 + 2 * GROWING.samples[-1]
+    assert network.stats.bytes_sent == growing.budget.bits / 8 + 2 * 2 * last
+
+
+@pytest.mark.parametrize("kind", [QuantizedPrimal, QuantizedPrimalDual])
+@pytest.mark.parametrize(
+    ("sizes", "steps"),
+    [
+        ({}, {"eps": -0.5, "radius": 1, "L": 0.5}),
+        ({"batch": 10**4}, {"eps": -2, "radius": 2, "sigma": 2}),
+        ({"samples": 10**4}, {"eps": -2, "radius": 2, "l1_bound": 2}),
+    ],
+)
+def test_the_counts_grow_as_in_theorems_3_and_4(kind, sizes, steps):
+    """The exponents of `σ²R²/ε²` gradients and of `B² log n · R²/ε²` bits, where noise rules."""
+    base = {"sigma": 1, "l1_bound": 1, "dimension": 256, "eps": 0.25, "L": 1000, "radius": 1}
+    base |= {"L": 1} if sizes else {}
+
+    def counts(**changed):
+        schedule = BatchSchedule.pasechnyuk(**base | changed, **sizes, scale=1 if sizes else 50)
+        n = (base | changed)["dimension"]
+        budget = scheduled(kind, simulate("complete", 2), n, schedule).budget
+        return torch.tensor([budget.steps, budget.gradients, budget.bits]).double()
+
+    gradients = {"eps": -2, "radius": 2, "sigma": 2}
+    bits, first = {"eps": -2, "radius": 2, "l1_bound": 2}, counts()
+    for name in ("eps", "radius", "L", "sigma", "l1_bound"):
+        factor = 0.25 if name == "eps" else 4
+        exponents = (counts(**{name: factor * base[name]}) / first).log() / math.log(factor)
+        expected = [law.get(name, 0) for law in (steps, gradients, bits)]
+        assert exponents.tolist() == pytest.approx(expected, abs=0.08), name
+    assert (counts(dimension=256**2) / first)[2] == pytest.approx(2, abs=0.05)
+
+
 def test_growing_batches_do_not_hide_a_fixed_compressors_noise():
     problem, answers = Quadratic(1), []
     for schedule in (None, BatchSchedule(range(1, 21))):

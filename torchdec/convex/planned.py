@@ -19,6 +19,19 @@ class Budget(NamedTuple):
     rounds: int
 
 
+class BudgetWithBits(Budget):
+    """A `Budget` that also tells the traffic. It still unpacks into three numbers.
+
+    Attributes:
+        bits: What the local nodes will send, headers included: eight times `stats.bytes_sent`.
+    """
+
+    bits = 0
+
+    def __repr__(self) -> str:
+        return f"{repr(Budget(*self))[:-1]}, bits={self.bits})"
+
+
 class Budgeted(Method):
     """An optimizer that may know its run's length beforehand.
 
@@ -27,6 +40,8 @@ class Budgeted(Method):
     """
 
     budget: Budget | None = None
+    # Whether the steps do not depend on the run's length, so that more may follow the planned ones.
+    _OPEN_ENDED = False
 
     @property
     def done(self) -> bool:
@@ -35,7 +50,7 @@ class Budgeted(Method):
 
     def _check_ready(self) -> None:
         super()._check_ready()
-        if self.done:
+        if self.done and not self._OPEN_ENDED:
             raise RuntimeError(
                 f"{type(self).__name__} has taken its {self.steps} planned steps. Loop "
                 "`while not optimizer.done`, or make a new optimizer that plans more."

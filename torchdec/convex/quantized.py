@@ -10,10 +10,11 @@ from torch import Tensor
 from torchdec import _checks
 from torchdec.batching import BatchSchedule, relative_noise
 from torchdec.compression import PPS, Compressor, TopK
-from torchdec.convex.planned import Budget, PlannedOptimizer, State
+from torchdec.convex.planned import BudgetWithBits, PlannedOptimizer, State
 from torchdec.core import Constant, Params, constants
 from torchdec.exchange import Exchange, QuantizedExchange
 from torchdec.network import Communicator, NetworkLike
+from torchdec.transport import HEADER_BYTES
 
 
 @dataclass
@@ -36,29 +37,49 @@ class Quantization:
                 raise ValueError(f"the schedule sets PPS's samples, but got {self.compressor}.")
             self.compressor = self.compressor or PPS(self.schedule.samples[0])
 
-    @property
-    def budget(self) -> Budget | None:
-        schedule = self.schedule
-        return None if schedule is None else Budget(len(schedule), sum(schedule), len(schedule))
+    def budget(self, exchange: Exchange) -> BudgetWithBits | None:
+        if (schedule := self.schedule) is None:
+            return None
+        budget = BudgetWithBits(len(schedule), sum(schedule), len(schedule))
+        payload = len(schedule) * exchange.round_bytes
+        if schedule.samples is not None:
+            payload = self._sampled_bytes(cast(QuantizedExchange, exchange), schedule.samples)
+        messages = int(exchange.comm.links.messages(exchange.comm.graphs[0]).sum())
+        budget.bits = 8 * messages * (payload + len(schedule) * HEADER_BYTES)
+        return budget
 
     def prepare(self, exchange: Exchange, step: int) -> QuantizedExchange:
         """Set the exchange up for that step."""
         quantized = cast(QuantizedExchange, exchange)
-        if self.schedule is not None and self.schedule.samples is not None:
-            samples = self.schedule.samples[step]
-            quantized.use(replace(cast(PPS, self.compressor), samples=samples, fraction=None))
+        if self.schedule is not None and (samples := self.schedule.samples) is not None:
+            quantized.use(self._drawing(samples[min(step, len(samples) - 1)]))
         return quantized
 
     def shrinkage(self, step: int) -> float:
         """A step's noise, relative to the first step's."""
         schedule = self.schedule
         # A compressor that stays as it is may be the source of all the noise.
-        if schedule is None or (schedule.samples is None and self.compressor is not None):
+        if not schedule or (schedule.samples is None and self.compressor is not None):
             return 1.0
-        return relative_noise(schedule, step)
+        return relative_noise(schedule, min(step, len(schedule) - 1))
 
     def describe(self) -> Any:
         return self.schedule and (self.schedule, sum(self.schedule.samples or ()))
+
+    def _drawing(self, samples: int) -> PPS:
+        return replace(cast(PPS, self.compressor), samples=samples, fraction=None)
+
+    def _sampled_bytes(self, exchange: QuantizedExchange, samples: tuple[int, ...]) -> int:
+        """The length of all steps' messages together.
+
+        Eight more samples always add the same whole bytes, so nine short messages tell all lengths.
+        """
+        lengths = []
+        for count in range(1, 10):
+            exchange.use(self._drawing(count))
+            lengths.append(exchange.round_bytes)
+        exchange.use(cast(PPS, self.compressor))
+        return sum(lengths[(M - 1) % 8] + (M - 1) // 8 * (lengths[8] - lengths[0]) for M in samples)
 
 
 def fast_gradient_step(
@@ -97,7 +118,12 @@ class QuantizedPrimal(PlannedOptimizer):
         network: One node, or the complete graph. For others, use `QuantizedPrimalDual`.
         compressor: An unbiased one, such as `PPS`.
         schedule: From `BatchSchedule.pasechnyuk`. It sets PPS's samples in each step, and the
-            run's length; `schedule[optimizer.steps]` is the next batch.
+            run's length; `schedule[optimizer.steps]` is the next batch. Further steps keep its last
+            samples, and expect its last batch.
+
+    Attributes:
+        budget: With a schedule, its `steps`, `gradients`, `rounds` and `bits`.
+        done: Whether the schedule's steps have been taken.
 
     Example:
         >>> x = torch.zeros(5, requires_grad=True)
@@ -116,6 +142,7 @@ class QuantizedPrimal(PlannedOptimizer):
     """
 
     _TAKES_CONSTRAINTS = False
+    _OPEN_ENDED = True
 
     def __init__(
         self,
@@ -133,7 +160,7 @@ class QuantizedPrimal(PlannedOptimizer):
         given = {"L": constants.positive("L", L, network)}
         settings = {"sigma": sigma, "radius": radius, "schedule": wire.describe()}
         super().__init__(params, network, given, settings, wire.compressor)
-        self.schedule, self.budget = schedule, wire.budget
+        self.schedule, self.budget = schedule, wire.budget(self._space.exchange)
 
     def update(self, x: Tensor, grad: Tensor) -> Tensor:
         t, L = self.steps, max(self._constants["L"])

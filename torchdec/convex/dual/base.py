@@ -127,10 +127,3 @@ def accuracy_settings(sigma: float, eps: float, gradient_bound: float) -> dict[s
         "eps": _checks.positive("eps", eps),
         "gradient_bound": _checks.positive("gradient_bound", gradient_bound),
     }
-
-
-def check_length(steps: int) -> int:
-    """Refuse a plan whose list of batches alone would take minutes to make."""
-    if steps > 10**7:
-        raise ValueError(f"these constants need {steps:.2g} steps. Raise eps.")
-    return steps

@@ -6,8 +6,9 @@ from functools import lru_cache
 from torch import Tensor
 
 from torchdec import _checks
+from torchdec.batching import check_length
 from torchdec.compression import Compressor
-from torchdec.convex.dual.base import DualOptimizer, check_length
+from torchdec.convex.dual.base import DualOptimizer
 from torchdec.convex.planned import Budget, State
 from torchdec.core import Constant, Params
 from torchdec.network import NetworkLike

@@ -28,8 +28,12 @@ class QuantizedPrimalDual(DualOptimizer):
             compressor together. For `PPS(M)`, `σ² ≤ ‖x‖₁²/M` plus the batch's variance.
         gradient_bound: A bound on the norm of each node's primal gradient at the solution. Only
             its ratio to `sigma` counts, and a tenfold error in that can triple the method's.
-        compressor, schedule: As for `QuantizedPrimal`.
+        compressor, schedule: As for `QuantizedPrimal`. The schedule's constants are the dual's:
+            `L = λmax/μ` and `radius = gradient_bound/√λmin`.
         params, mu, network: As for `PDSTM`.
+
+    Attributes:
+        budget, done: As for `QuantizedPrimal`. An `AffineConstraint` sends no bits.
 
     Example:
         >>> import torchdec
@@ -50,6 +54,8 @@ class QuantizedPrimalDual(DualOptimizer):
         Probability-Proportional-to-Size Quantization: Algorithm 3, and for a constraint 2.
     """
 
+    _OPEN_ENDED = True
+
     def __init__(
         self,
         params: Params,
@@ -66,7 +72,7 @@ class QuantizedPrimalDual(DualOptimizer):
         self._wire = wire = Quantization(compressor, schedule)
         settings = {"sigma": sigma, "gradient_bound": bound, "schedule": wire.describe()}
         super().__init__(params, network, wire.compressor, mu=mu, **settings)
-        self.schedule, self.budget = schedule, wire.budget
+        self.schedule, self.budget = schedule, wire.budget(self._space.exchange)
         # A constraint's message is the dual's gradient itself; a node's is multiplied by √Λ.
         topology = self.network.topology
         gain = 1 if self._comm.constraint.rows else topology.lambda_max

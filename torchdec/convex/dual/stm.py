@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchdec.batching import BatchSchedule
+from torchdec.batching import BatchSchedule, check_length
 from torchdec.coefficients import Coefficients
 from torchdec.compression import Compressor
-from torchdec.convex.dual.base import DualOptimizer, accuracy_settings, check_length
+from torchdec.convex.dual.base import DualOptimizer, accuracy_settings
 from torchdec.convex.planned import Budget, State
 from torchdec.core import Constant, Params
 from torchdec.network import NetworkLike
