@@ -1,5 +1,8 @@
 """What the methods share whose every step follows from the problem's constants."""
 
+import math
+import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -57,6 +60,14 @@ class Budgeted(Method):
             )
 
 
+class Bound(NamedTuple):
+    """A user's bound on the size of the solution, which an iterate above `limit` disproves."""
+
+    name: str
+    value: float
+    limit: float
+
+
 class State:
     """A method's `[k, n]` vectors, as attributes. They start at zero, and are checkpointed.
 
@@ -88,6 +99,7 @@ class PlannedOptimizer(Budgeted):
     _PLANNED = _FIXED_GRAPH = True
     _TAKES_CONSTRAINTS = True
     _STARTS_AT_ZERO = False
+    _bound: Bound | None = None
 
     def __init__(
         self,
@@ -111,6 +123,29 @@ class PlannedOptimizer(Budgeted):
 
     def _open(self, comm: Communicator, like: Tensor) -> Exchange:
         return open_exchange(comm, like)
+
+    def _take_step(self, closure: Callable[[], Any] | None) -> Any:
+        loss = super()._take_step(closure)
+        last = self.budget is not None and self.steps == self.budget.steps
+        # A run that may end anywhere is checked whenever its length has doubled.
+        if self._bound and (last or (self._OPEN_ENDED and self.steps.bit_count() == 1)):
+            self._check_bound(self._bound)
+        return loss
+
+    def _bounded(self, s: State) -> tuple[str, Tensor]:
+        """Words for what `_bound` is about, and the local nodes' estimates of it."""
+        raise NotImplementedError
+
+    def _check_bound(self, bound: Bound) -> None:
+        what, rows = self._bounded(self._state)
+        if (norm := math.sqrt(self._comm.mean(float(rows.square().sum())))) > bound.limit:
+            self._bound = None
+            warnings.warn(
+                f"{what} has reached {norm:.3g}, far above {bound.name}={bound.value:g}, so "
+                f"{type(self).__name__} may stop short of the solution. Raise {bound.name}.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
 
     def _update_in_place(self) -> None:
         self._check_point()

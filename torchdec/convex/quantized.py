@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdec import _checks
 from torchdec.batching import BatchSchedule, relative_noise
 from torchdec.compression import PPS, Compressor, TopK
-from torchdec.convex.planned import BudgetWithBits, PlannedOptimizer, State
+from torchdec.convex.planned import Bound, BudgetWithBits, PlannedOptimizer, State
 from torchdec.core import Constant, Params, constants
 from torchdec.exchange import Exchange, QuantizedExchange
 from torchdec.network import Communicator, NetworkLike
@@ -114,7 +114,8 @@ class QuantizedPrimal(PlannedOptimizer):
         L: The smoothness of this node's loss. The largest holds for all.
         sigma: Bounds the standard deviation of `G` in the first step, from the batch and the
             compressor together.
-        radius: `R`, a bound on the distance from the start to the solution.
+        radius: `R`, a bound on the distance from the start to the solution. Too small a one
+            shortens the steps, and a warning says if the answer gets twice as far.
         network: One node, or the complete graph. For others, use `QuantizedPrimalDual`.
         compressor: An unbiased one, such as `PPS`.
         schedule: From `BatchSchedule.pasechnyuk`. It sets PPS's samples in each step, and the
@@ -161,6 +162,7 @@ class QuantizedPrimal(PlannedOptimizer):
         settings = {"sigma": sigma, "radius": radius, "schedule": wire.describe()}
         super().__init__(params, network, given, settings, wire.compressor)
         self.schedule, self.budget = schedule, wire.budget(self._space.exchange)
+        self._bound = Bound("radius", radius, 2 * radius) if sigma else None
 
     def update(self, x: Tensor, grad: Tensor) -> Tensor:
         t, L = self.steps, max(self._constants["L"])
@@ -171,6 +173,9 @@ class QuantizedPrimal(PlannedOptimizer):
     def _answer(self) -> Tensor:
         like = self._space.layout.like
         return self._state.x.to(like, copy=True) if self.steps else super()._answer()
+
+    def _bounded(self, s: State) -> tuple[str, Tensor]:
+        return "the answer's distance from the start", s.x - s.start
 
     def _open(self, comm: Communicator, like: Tensor) -> Exchange:
         if comm.graphs[0].degrees.min() < comm.size - 1:

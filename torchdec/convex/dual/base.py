@@ -96,6 +96,9 @@ class DualOptimizer(PlannedOptimizer):
         """The method's answer to the dual problem."""
         return s.point
 
+    def _bounded(self, s: State) -> tuple[str, Tensor]:
+        return "the norm of the nodes' primal gradients", self._multipliers(s)
+
     def _gradient(self, x: Tensor) -> Tensor:
         """The dual's gradient `Λx`, in one round."""
         return -self.channels["x"](x)

@@ -9,7 +9,7 @@ from torchdec import _checks
 from torchdec.batching import BatchSchedule
 from torchdec.compression import Compressor
 from torchdec.convex.dual.base import DualOptimizer
-from torchdec.convex.planned import State
+from torchdec.convex.planned import Bound, State
 from torchdec.convex.quantized import Quantization, fast_gradient_step
 from torchdec.core import Constant, Params
 from torchdec.exchange import Exchange, open_exchange
@@ -28,6 +28,7 @@ class QuantizedPrimalDual(DualOptimizer):
             compressor together. For `PPS(M)`, `σ² ≤ ‖x‖₁²/M` plus the batch's variance.
         gradient_bound: A bound on the norm of each node's primal gradient at the solution. Only
             its ratio to `sigma` counts, and a tenfold error in that can triple the method's.
+            A warning says if the run shows it to be far too small.
         compressor, schedule: As for `QuantizedPrimal`. The schedule's constants are the dual's:
             `L = λmax/μ` and `radius = gradient_bound/√λmin`.
         params, mu, network: As for `PDSTM`.
@@ -77,6 +78,9 @@ class QuantizedPrimalDual(DualOptimizer):
         topology = self.network.topology
         gain = 1 if self._comm.constraint.rows else topology.lambda_max
         self._noise = sigma * math.sqrt(gain * topology.lambda_min) / bound
+        if sigma:
+            # Where the dual is flat, noise alone moves the multipliers by about 0.4√χ bounds.
+            self._bound = Bound("gradient_bound", bound, (1.5 + topology.chi**0.5 / 2) * bound)
 
     def _advance(self, s: State, x: Tensor) -> Tensor:
         t = self.steps

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdec.batching import BatchSchedule, check_length, round_up
 from torchdec.compression import Compressor
 from torchdec.convex.dual.base import DualOptimizer, accuracy_settings
-from torchdec.convex.planned import Budget, State
+from torchdec.convex.planned import Bound, Budget, State
 from torchdec.core import Constant, Params
 from torchdec.network import NetworkLike
 
@@ -79,6 +79,7 @@ class RestartedRRMA(DualOptimizer):
         ]
         self.schedule = BatchSchedule(round_up([*sizes, 4 * last], scale, 1, cap))
         self.budget = Budget(len(self.schedule), sum(self.schedule), len(sizes))
+        self._bound = Bound("gradient_bound", gradient_bound, 1.5 * bound)
 
     def _advance(self, s: State, x: Tensor) -> Tensor:
         s.primal = x

@@ -9,7 +9,7 @@ from torchdec.batching import BatchSchedule, check_length
 from torchdec.coefficients import Coefficients
 from torchdec.compression import Compressor
 from torchdec.convex.dual.base import DualOptimizer, accuracy_settings
-from torchdec.convex.planned import Budget, State
+from torchdec.convex.planned import Bound, Budget, State
 from torchdec.core import Constant, Params
 from torchdec.network import NetworkLike
 
@@ -116,7 +116,7 @@ class SPDSTM(_Triangles):
         sigma: Bounds the standard deviation of `x(λ)` from one sample.
         eps: The wanted duality gap.
         gradient_bound: `M`, a bound on the norm of each node's primal gradient, at the solution and
-            as far around it as noise may take `x(λ)`.
+            as far around it as noise may take `x(λ)`. The last step warns if it was far too small.
         beta, scale, cap: As for `BatchSchedule.bstm`.
         params, mu, network, compressor: As for `PDSTM`.
 
@@ -166,3 +166,4 @@ class SPDSTM(_Triangles):
             cap=cap,
         )
         self.budget = Budget(steps, sum(self.schedule), steps)
+        self._bound = Bound("gradient_bound", gradient_bound, 1.5 * gradient_bound)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchdec import _checks
 from torchdec.consensus import check_prox, checked_result, describe_hook
+from torchdec.convex.nonsmooth.search import POINTS, Search
 from torchdec.convex.oracle import Oracle
 from torchdec.convex.planned import Budget, PlannedOptimizer, State
 from torchdec.core import Constant, Params, constants
@@ -28,6 +29,8 @@ class NonsmoothOptimizer(PlannedOptimizer):
     """
 
     budget: Budget
+    # An answer is a mean over its path, so a ball may hold it back from this share of its radius.
+    _EDGE = 0.8
 
     def __init__(
         self,
@@ -70,8 +73,44 @@ class NonsmoothOptimizer(PlannedOptimizer):
             self._check_point()
             if not self.steps:
                 s.point = self._project(s.start, 0.0)
-            self._show(self._advance(s, partial(self._subgradient, oracle)))
+            subgradient = partial(self._subgradient, oracle)
+            answer = self._advance(s, subgradient)
+            short = self.steps + 1 == self.budget.steps and self._stops_short(answer, subgradient)
+            self._show(answer)
+        # A wrong Lipschitz bound also spoils the answer, and has had its own warning.
+        if short and self._limits is not None:
+            where = "on the edge of" if self._prox is None else "outside"
+            warnings.warn(
+                f"the answer lies {where} the ball of radius={self._radius:g} around the start, "
+                f"and further out the loss is lower by more than eps={self._eps:g}. Raise radius."
+                + " If the ball is meant as a constraint, pass it as prox."
+                * (self._prox is None),
+                RuntimeWarning,
+                stacklevel=1,
+            )
         return oracle.loss
+
+    def _stops_short(self, answer: Tensor, subgradient: Subgradient) -> bool:
+        """Whether a point beyond the radius is provably better than the answer, by over `eps`."""
+        start, R = self._state.start, self._radius
+        if (answer - start)[0].norm() <= R * (self._EDGE if self._prox is None else 1.001):
+            return False
+        # Noisy subgradients are averaged, for at most a quarter of the run's work.
+        sigma = math.hypot(*self._constants["sigma"]) / self._comm.size
+        wanted = math.ceil((3 * sigma * R / self._eps) ** 2)
+        samples = max(1, min(wanted, self.budget.gradients // (4 * POINTS)))
+
+        def mean_subgradient(x: Tensor) -> Tensor:
+            total = sum((subgradient(x) for _ in range(samples)), torch.zeros_like(x))
+            # The loss need not be finite outside the ball. The search then ends.
+            self._comm.average([total], finite=0)
+            return total / samples
+
+        prox: Prox = (lambda x, _: x) if self._prox is None else self._project
+        noise = 3 * sigma / math.sqrt(samples)
+        search = Search(mean_subgradient, noise, prox, self._comm, self._M)
+        better = search.better_point(answer, self._eps, reach=2 * R)
+        return better is not None and bool((better - start)[0].norm() > R)
 
     def _subgradient(self, oracle: Oracle, x: Tensor) -> Tensor:
         oracle.evaluate({self._space.layout: x})

@@ -35,7 +35,9 @@ class Sliding(NonsmoothOptimizer):
         params: A module or parameters. Between steps they hold the answer so far.
         lipschitz: `M`, a bound on the norm of this node's subgradients on the feasible set; in the
             simulator, one value or one for each node.
-        radius: `R`, a bound on the distance from the start to the solution.
+        radius: `R`, a bound on the distance from the start to the solution. If the answer ends
+            about that far away, the last step looks further out, and warns if it finds that the
+            answer misses `eps`. That takes up to 12 means of subgradients beyond the `budget`.
         eps: The wanted error in the nodes' mean loss.
         mu: The strong convexity of this node's loss.
         network: A `Network` or an `AffineConstraint`, or a fixed topology to `connect` with.
@@ -61,6 +63,8 @@ class Sliding(NonsmoothOptimizer):
         Stochastic Convex Programming Problems, section 3; after Lan: Gradient Sliding for
         Composite Optimization.
     """
+
+    _EDGE = 0.7
 
     def __init__(
         self,
@@ -108,7 +112,8 @@ class Sliding(NonsmoothOptimizer):
         if (violation := self._comm.constraint.violation(answer).norm()) > allowed:
             warnings.warn(
                 f"‖Ax − b‖ is {violation:.2g}, where {allowed:.2g} was planned. The feasible "
-                "set may press against the constraint. Raise lipschitz to press back.",
+                "set may press against the constraint. Raise lipschitz to press back, or radius if "
+                "the constraint lies further than that from the start.",
                 RuntimeWarning,
                 stacklevel=1,
             )

@@ -11,7 +11,7 @@ from torchdec.compression import Compressor, codec_of
 from torchdec.convex.dual.base import DualOptimizer, multipliers_of
 from torchdec.convex.dual.quantized import QuantizedPrimalDual
 from torchdec.convex.dual.stm import PDSTM
-from torchdec.convex.planned import State
+from torchdec.convex.planned import Bound, State
 from torchdec.convex.wasserstein.measures import Measures, Samplers
 from torchdec.core import workspace_of
 from torchdec.network import Network, communicator_of
@@ -22,6 +22,13 @@ _SHARES = (0.2, 0.2, 0.6)
 # How far each noisy run is set to travel, relative to the multipliers' estimated norm. Tuned on
 # Gaussians and on images.
 _DISTANCES = (10.0, 2.0, 0.5)
+
+
+class _Tuned(QuantizedPrimalDual):
+    """Its `gradient_bound` is one of those distances, and is not the user's to raise."""
+
+    def _check_bound(self, bound: Bound) -> None:
+        pass
 
 
 class Runs:
@@ -71,7 +78,7 @@ class Runs:
             codec, draws = codec_of(self._compressor), self._generators("trial", replies.device)
             replies = torch.stack([codec.decode(codec.encode(x, draws), x) for x in replies])
         sigma = math.sqrt(self._comm.mean(float(replies.var(dim=0).sum())))
-        return QuantizedPrimalDual(
+        return _Tuned(
             [multipliers],
             mu,
             sigma=sigma,
