@@ -35,13 +35,15 @@ def main() -> None:
             if wire and not colour:
                 lines = picture.plot(bins, result.T, color="C0", linewidth=0.8)
                 lines[0].set_label(f"every node ({topology}, PPS)")
+                first = curve
+    first.draw_rate(panels[0], 0.5, "the paper's rate, 1/√rounds")
     picture.plot(bins, histograms.T, color="0.8", zorder=0)[0].set_label("the nodes' Gaussians")
     picture.plot(bins, truth, "k:", label="centralized")
     picture.margins(y=0.3)
-    picture.set(ylim=(0, None), ylabel="mass")
+    picture.set(ylim=(0, None), xlabel="position", ylabel="mass")
     picture.legend(fontsize=8)
     panels[0].legend(fontsize=8)
-    plots.save(figure, args.out / "plot.png", args.recipe)
+    plots.save_all(args, plot=figure)
 
 
 if __name__ == "__main__":

@@ -59,6 +59,7 @@ def main() -> None:
         result, curve = transport.traced(images, None, args.reg, truth, "erdos-renyi", **options)
         curve.draw(panels, name, "worst node's L1 error")
         bits.append(curve.points[-1][1] / steps)
+    curve.draw_rate(axes["rounds"], 0.5, "the paper's rate, 1/√rounds")
     print(f"PPS sent {math.floor(bits[0] / bits[1])} times fewer bytes a round than float32")
 
     pictures = {
@@ -70,7 +71,7 @@ def main() -> None:
         axes[name].imshow(picture, cmap="gray_r")
         axes[name].set(title=title, xticks=[], yticks=[])
     axes["rounds"].legend()
-    plots.save(figure, args.out / "plot.png", args.recipe)
+    plots.save_all(args, plot=figure)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,11 @@ from tqdm import trange
 import torchdec
 
 NODES, TERMS, DIMENSION = 8, 300, 200
+# The two terms of the paper's bound, each beside the run that it governs.
+RATES = {
+    "unquantized": (2, "the paper's rate without noise, 1/rounds²", "--"),
+    "PPS, M = 1": (0.5, "with a constant M, 1/√rounds", ":"),
+}
 
 
 def main() -> None:
@@ -69,8 +74,10 @@ def main() -> None:
             optimizer.step()
             curve.add((optimizer.primal()[0] - truth).abs().sum(dim=1).max())
         curve.draw(panels, name, "worst node's L1 error")
-    panels[0].legend()
-    plots.save(figure, args.out / "plot.png", args.recipe)
+        if name in RATES:
+            curve.draw_rate(panels[0], *RATES[name])
+    panels[0].legend(fontsize=8)
+    plots.save_all(args, plot=figure)
 
 
 if __name__ == "__main__":

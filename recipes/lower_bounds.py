@@ -84,10 +84,9 @@ def main() -> None:
     smooth(axes[1], topology, args.rounds, mu=4e-4)
     nonsmooth(axes[2], topology, args.eps)
     for axis in axes:
-        axis.set(xlabel="rounds")
+        axis.set(xlabel="rounds", ylabel="best node's error")
         axis.legend(fontsize=8)
-    axes[0].set(ylabel="best node's error")
-    plots.save(figure, args.out / "plot.png", args.recipe)
+    plots.save_all(args, plot=figure)
 
 
 if __name__ == "__main__":

@@ -103,6 +103,7 @@ def main() -> None:
     parser.add_argument("--topology", default="ring", help="a fixed graph")
     parser.add_argument("--eps", type=float, nargs="+", default=[0.32, 0.16, 0.08, 0.04])
     args = parser.parse_args()
+    figures = {}
     for title, make in {"svm": svm, "least_deviations": deviations}.items():
         problem = make(args.nodes)
         runs = {
@@ -116,12 +117,16 @@ def main() -> None:
             rounds, gradients, errors = zip(*run, strict=True)
             for axis, work in zip(axes, (rounds, gradients), strict=True):
                 axis.loglog(work, errors, "o-" if name in METHODS else "k--", label=name)
+                if name in METHODS:
+                    colour = axis.lines[-1].get_color()
+                    axis.loglog(work, args.eps, ":", color=colour, label=f"{name}'s bound, eps")
             print(f"{title}, {name}: error {errors[-1]:.2g} after {rounds[-1]} rounds")
         axes[0].set(xlabel="rounds", ylabel="worst node's error")
-        axes[1].set(xlabel="subgradients on a node")
-        axes[0].legend()
+        axes[1].set(xlabel="subgradients on a node", ylabel="worst node's error")
+        axes[0].legend(fontsize=8)
         figure.suptitle(title.replace("svm", "linear SVM").replace("_", " absolute "))
-        plots.save(figure, args.out / f"{title}.png", args.recipe)
+        figures[title] = figure
+    plots.save_all(args, **figures)
 
 
 if __name__ == "__main__":

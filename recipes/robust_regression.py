@@ -66,9 +66,10 @@ def main() -> None:
             inputs.flatten(), (x @ fit).flatten(), "k-" if name == "robust" else "k:", label=name
         )
         print(f"{name}: largest squared error {2 * losses(fit[None]).max():.2f}")
+    picture.set(xlabel="input", ylabel="target")
     picture.legend(fontsize=8)
     panels[0].legend()
-    plots.save(figure, args.out / "plot.png", args.recipe)
+    plots.save_all(args, plot=figure)
 
 
 if __name__ == "__main__":

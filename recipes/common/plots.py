@@ -42,10 +42,21 @@ def save(figure: "Figure", path: Path, recipe: str | None = None) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path)
     else:
-        # Matplotlib would add the ending itself, and so write to another name.
-        name = path.name if path.suffix else f"{path.name}.png"
-        path = Outputs(path.parent, recipe).write(name, figure.savefig)
+        path = Outputs(path.parent, recipe).write(path.name, figure.savefig)
     print(f"saved {path}")
+
+
+def save_all(args: argparse.Namespace, **figures: "Figure") -> None:
+    """Save each figure under its name, in the folder `--out`.
+
+    If `--out` names a picture such as `X.png`, that is the first, and the others are `X-name.png`.
+    """
+    out = args.out
+    for number, (name, figure) in enumerate(figures.items()):
+        if out.is_dir() or out.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+            save(figure, out / f"{name}.png", args.recipe)
+        else:
+            save(figure, out.with_stem(f"{out.stem}-{name}") if number else out, args.recipe)
 
 
 class Curve:
@@ -65,5 +76,12 @@ class Curve:
         axes[0].loglog(rounds, errors, label=label, **style)
         axes[1].loglog(bits, errors, **style)
         axes[0].set(xlabel="rounds", ylabel=ylabel)
-        axes[1].set(xlabel="bits sent by a node")
+        axes[1].set(xlabel="bits sent by a node", ylabel=ylabel)
         print(f"{label}: error {errors[-1]:.3g} after {rounds[-1]} rounds and {bits[-1]:.3g} bits")
+
+    def draw_rate(self, axis: Any, power: float, label: str, style: str = ":") -> None:
+        """A paper's rate `1/rounds^power`, as a slope just above the run's last stretch."""
+        last, _, error = self.points[-1]
+        rounds = [last / 10 ** min(1, 1 / power), last]
+        errors = [1.5 * error * (last / r) ** power for r in rounds]
+        axis.loglog(rounds, errors, color="k", linestyle=style, label=label)
