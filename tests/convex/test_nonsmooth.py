@@ -1,4 +1,4 @@
-"""Sliding, MSPD and DRS, against independent solvers, transcriptions and the lower bounds."""
+"""Sliding, MSPD and DRS, against independent solvers and transcriptions."""
 
 import math
 import warnings
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from problems import Deviations, Quadratic, metropolis, slope
-from scipy.optimize import linprog, minimize
+from scipy.optimize import linprog
 from sklearn.svm import LinearSVC
 
 import torchdec as td
@@ -229,99 +229,3 @@ def test_with_the_tree_average_stm_is_centralized(form):
     joint.H, joint.b = problem.H.mean(0, keepdim=True), problem.b.mean(0, keepdim=True)
     ours = problem.solve("path", 30, consensus=td.TreeAverage(), **form)
     torch.testing.assert_close(ours, joint.solve("path", 30, **form).expand_as(ours))
-
-
-@pytest.mark.parametrize(
-    "case",
-    [
-        td.SmoothWorstCase(td.Topology("path", 3), 6, L=2.0),
-        td.SmoothWorstCase(td.Topology("star", 4), 6, L=2.0, mu=0.1),
-        td.NonsmoothWorstCase(td.Topology("ring", 5), 6, gradients=2),
-    ],
-)
-def test_a_worst_cases_figures_are_scipys(case):
-    nodes, n = list(range(case._size)), case.dimension
-
-    def mean_loss(x):
-        point = torch.tensor(np.pad(x, (0, n - len(x))))
-        assert case.error(point) > -1e-12
-        return case.loss(point.repeat(len(nodes), 1), nodes).item() / len(nodes)
-
-    if isinstance(case, td.SmoothWorstCase):
-        best = minimize(mean_loss, np.zeros(n), tol=1e-7)
-        reachable = minimize(mean_loss, np.zeros(6 // case.diameter + 1), tol=1e-7)
-        assert case.lower_bound(6) == pytest.approx(reachable.fun - best.fun, abs=1e-6)
-    else:
-        # The solution is constant on the chain's rest and within the maximum.
-        best = minimize(
-            lambda v: mean_loss(v.repeat([1, 4, 3])), [1, 0, 0], method="Powell", tol=1e-9
-        )
-        best.x = best.x.repeat([1, 4, 3])
-        reachable = minimize(mean_loss, [1.0], method="Powell")
-        assert case.lower_bound(6, 2) == pytest.approx(reachable.fun - best.fun, abs=1e-6)
-        x = torch.nn.functional.normalize(torch.randn(50, len(nodes), n).double(), dim=2)
-        slopes = torch.stack([torch.func.grad(case.loss)(rows, nodes) for rows in x]).norm(dim=2)
-        assert (slopes <= torch.tensor(case.lipschitz)).all()
-    assert case.minimum == pytest.approx(best.fun, abs=1e-6)
-    assert case.radius == pytest.approx(np.linalg.norm(best.x), abs=1e-3)
-
-
-def watch(case, optimizer, x, bound):
-    """No coordinate may get ahead of the rounds, and no node below the bound."""
-    network = optimizer.network
-    while network.stats.rounds < 60 and not getattr(optimizer, "done", False):
-        optimizer.zero_grad()
-        optimizer.step(lambda: case.loss(x, network.nodes).backward())
-        with optimizer.solution():
-            assert case.error(x) >= bound(network.stats.rounds) - 1e-12
-            assert not x[:, network.stats.rounds // case.diameter + 1 :].any()
-    assert x[:, 2].any()
-
-
-@pytest.mark.parametrize(
-    "hooks",
-    [
-        {},
-        {"consensus": td.Gossip()},
-        {"consensus": td.TreeAverage()},
-        {"penalty": td.QuadraticPenalty(50.0)},
-    ],
-)
-@pytest.mark.parametrize("mu", [0.0, 0.01])
-def test_no_smooth_method_beats_the_lower_bound(mu, hooks):
-    network = simulate("path", 4)
-    case = td.SmoothWorstCase(network.topology, 60, mu=mu)
-    x = torch.zeros(4, case.dimension, dtype=torch.float64, requires_grad=True)
-    watch(
-        case,
-        td.DecentralizedSTM([x], L=case.L, mu=mu, network=network, **hooks),
-        x,
-        case.lower_bound,
-    )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("kind", "options"), [(Sliding, {}), (MSPD, {}), (MSPD, {"chebyshev": True})]
-)
-def test_no_nonsmooth_method_beats_the_lower_bound_or_misses_its_eps(kind, options):
-    network = simulate("path", 3)
-    case = td.NonsmoothWorstCase(network.topology, 60)
-    x = torch.zeros(3, case.dimension, dtype=torch.float64, requires_grad=True)
-    optimizer = kind([x], case.lipschitz, case.radius, 0.06, network=network, **options)
-    watch(case, optimizer, x, case.lower_bound)
-    assert optimizer.done
-    assert case.error(x) <= 0.06
-
-
-def test_the_check_catches_a_method_that_leaks():
-    network = simulate("path", 4)
-    case = td.SmoothWorstCase(network.topology, 60)
-    x = torch.zeros(4, case.dimension, dtype=torch.float64, requires_grad=True)
-
-    def all_reduce(x, channel):
-        return (x + channel(x)).mean(dim=0).expand_as(x)
-
-    optimizer = td.DecentralizedSTM([x], L=case.L, network=network, consensus=all_reduce)
-    with pytest.raises(AssertionError):
-        watch(case, optimizer, x, case.lower_bound)

@@ -4,6 +4,9 @@ The loss is a chain of coordinates, whose links lie in turn with the two nodes t
 apart. A gradient reaches at most one coordinate further than its point, so every further coordinate
 takes a trip across the graph. That bounds any method whose points, from a start at zero, are
 combinations of the gradients and messages that it has seen.
+
+Those two nodes are far steeper than the mean loss. With `spread=True`, a third of the nodes at each
+end share the links, so that the bounds also hold in terms of each node's own constants.
 """
 
 import math
@@ -14,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchdec import _checks
+from torchdec.convex.slow_mixing import slow_mixing
 from torchdec.topology import Topology, graphs_of
 
 _MAX_DIMENSION = 10**7
@@ -25,7 +29,7 @@ class _WorstCase:
     radius: float
     mu: float
 
-    def __init__(self, topology: Topology) -> None:
+    def __init__(self, topology: Topology, spread: bool) -> None:
         if not isinstance(topology, Topology) or topology.size < 2 or not topology.cyclic:
             raise ValueError(
                 "a worst case needs network.topology, of a fixed or cyclic graph with an edge."
@@ -36,30 +40,56 @@ class _WorstCase:
         self.diameter: int = max(distances.values())
         self.ends = first, min(node for node in graph if distances[node] == self.diameter)
         self._size = topology.size
+        self.sides = [first], [self.ends[1]]
+        if spread:
+            back = nx.single_source_shortest_path_length(graph, self.ends[1])
+            order = sorted(graph, key=lambda i: (distances[i] - back[i], distances[i], i))
+            count = (self._size + 1) // 3
+            self.sides = sorted(order[:count]), sorted(order[-count:])
+        layers = enumerate(nx.bfs_layers(graph, self.sides[0]))
+        self.distance: int = next(i for i, layer in layers if set(layer) & set(self.sides[1]))
+        # The factor on a side's part of the mean loss, at each of its nodes.
+        self._load = self._size / len(self.sides[0])
+
+    @staticmethod
+    def graph(mixing_time: float) -> Topology:
+        """The hardest graph with `√χ = mixing_time`: a path, or a triangle, with one weak edge.
+
+        With `spread=True`, each side has a quarter of its nodes or more, and their `distance` is at
+        least `√2/3` of the mixing time. That is Lemma 24 of Scaman et al.
+
+        Example:
+            >>> topology = SmoothWorstCase.graph(6.0)
+            >>> case = SmoothWorstCase(topology, rounds=30, spread=True)
+            >>> round(topology.chi, 6), case.sides, case.distance
+            (36.0, ([0, 1, 2], [6, 7, 8]), 4)
+        """
+        return slow_mixing(mixing_time)
 
     def loss(self, x: Tensor, nodes: Sequence[int]) -> Tensor:
         """The summed loss of `network.nodes`, at `x` with a row for each."""
         rows = x.view(len(nodes), self.dimension)
         total = self.mu / 2 * rows.square().sum()
-        for part, node in enumerate(self.ends):
-            if node in nodes:
-                total = total + self._size * self._part(part, rows[nodes.index(node)])
+        for part, side in enumerate(self.sides):
+            if held := [row for row, node in enumerate(nodes) if node in side]:
+                total = total + self._load * self._part(part, rows[held])
         return total
 
     def error(self, x: Tensor) -> float:
         """The nodes' mean loss above its minimum, at the best row of `x`."""
         losses = (
             self.mu / 2 * row.square().sum() + self._part(0, row) + self._part(1, row)
-            for row in x.detach().double().view(-1, self.dimension)
+            for row in x.detach().double().view(-1, 1, self.dimension)
         )
         return float(min(losses)) - self.minimum
 
     def _part(self, part: int, x: Tensor) -> Tensor:
+        """A side's part of the mean loss, summed over the rows of `x`."""
         raise NotImplementedError
 
     def _coordinates_after(self, rounds: int) -> int:
         """How many coordinates of the chain can be non-zero after so many rounds."""
-        return _checks.whole("rounds", rounds, minimum=0) // self.diameter + 1
+        return _checks.whole("rounds", rounds, minimum=0) // self.distance + 1
 
     def _set_dimension(self, dimension: int) -> None:
         if dimension > _MAX_DIMENSION:
@@ -69,7 +99,7 @@ class _WorstCase:
 
 def _links(x: Tensor, part: int) -> Tensor:
     """Every second difference along a chain. Part 1 has the first."""
-    return x.diff()[1 - part :: 2]
+    return x.diff()[:, 1 - part :: 2]
 
 
 class SmoothWorstCase(_WorstCase):
@@ -81,13 +111,15 @@ class SmoothWorstCase(_WorstCase):
         topology: `network.topology`.
         rounds: The chain is twice as long as this many can travel.
         L, mu: The smoothness and the strong convexity of the mean loss.
+        spread: Share the chain among a third of the nodes at each end, and not between two nodes.
 
     Attributes:
         dimension: The length of `x`.
         L, mu: The constants that hold for each node's own loss, to give to a method.
         radius: The solution's norm.
         minimum: The least mean loss.
-        diameter, ends: The distance between the two nodes that hold the chain, and those nodes.
+        diameter, ends: The longest distance in the graph, and two nodes that are so far apart.
+        distance, sides: The distance between the two lists of nodes that hold the chain, and those.
 
     Example:
         >>> case = SmoothWorstCase(Topology("path", 4), rounds=30)
@@ -96,15 +128,24 @@ class SmoothWorstCase(_WorstCase):
 
     Reference:
         Scaman, Bach, Bubeck, Lee, Massoulié: Optimal Convergence Rates for Convex Distributed
-        Optimization in Networks, Appendix B.2.
+        Optimization in Networks, Appendix B.2. With `spread=True` on `graph(mixing_time)`,
+        Theorems 16 and 17.
     """
 
-    def __init__(self, topology: Topology, rounds: int, L: float = 1.0, mu: float = 0.0) -> None:
-        super().__init__(topology)
+    def __init__(
+        self,
+        topology: Topology,
+        rounds: int,
+        L: float = 1.0,
+        mu: float = 0.0,
+        *,
+        spread: bool = False,
+    ) -> None:
+        super().__init__(topology, spread)
         L, self.mu = _checks.curvature(L, mu)
         self._set_dimension(2 * self._coordinates_after(rounds) + 1)
         self._stiffness = _checks.positive("L − mu", L - self.mu) / 4
-        self.L = 2 * self._size * self._stiffness + self.mu
+        self.L = 2 * self._load * self._stiffness + self.mu
         solution = self._solve(self.dimension)
         self.radius, self.minimum = float(solution.norm()), self._least(self.dimension)
 
@@ -113,8 +154,8 @@ class SmoothWorstCase(_WorstCase):
         return self._least(min(self._coordinates_after(rounds), self.dimension)) - self.minimum
 
     def _part(self, part: int, x: Tensor) -> Tensor:
-        tip = x[-1] ** 2 if part else x[0] ** 2 - 2 * x[0]
-        return self._stiffness / 2 * (_links(x, part).square().sum() + tip)
+        tip = x[:, -1] ** 2 if part else x[:, 0] ** 2 - 2 * x[:, 0]
+        return self._stiffness / 2 * (_links(x, part).square().sum() + tip.sum())
 
     def _least(self, length: int) -> float:
         return -self._stiffness / 2 * float(self._solve(length)[0])
@@ -139,12 +180,13 @@ class NonsmoothWorstCase(_WorstCase):
         topology: `network.topology`.
         rounds: The rounds that a method may take.
         gradients: The subgradients that a node may take. By default any number.
+        spread: As for `SmoothWorstCase`.
 
     Attributes:
         dimension: The length of `x`.
         lipschitz: A bound for each node's own loss on the unit ball. It depends on the graph alone.
         mu: The strong convexity of each node's loss.
-        radius, minimum, diameter, ends: As for `SmoothWorstCase`.
+        radius, minimum, diameter, ends, distance, sides: As for `SmoothWorstCase`.
 
     Example:
         >>> case = NonsmoothWorstCase(Topology("path", 4), rounds=30, gradients=100)
@@ -152,11 +194,14 @@ class NonsmoothWorstCase(_WorstCase):
         (114, 0.0068)
 
     Reference:
-        Scaman, Bach, Bubeck, Lee, Massoulié, as for `SmoothWorstCase`: Appendix B.1.
+        Scaman, Bach, Bubeck, Lee, Massoulié, as for `SmoothWorstCase`: Appendix B.1. With
+        `spread=True` on `graph(mixing_time)`, Theorems 14 and 15.
     """
 
-    def __init__(self, topology: Topology, rounds: int, gradients: int | None = None) -> None:
-        super().__init__(topology)
+    def __init__(
+        self, topology: Topology, rounds: int, gradients: int | None = None, *, spread: bool = False
+    ) -> None:
+        super().__init__(topology, spread)
         k = math.ceil(self._coordinates_after(rounds) / 2)
         spare = 0 if gradients is None else _checks.whole("gradients", gradients) + 1
         self._chain = 2 * k + 1
@@ -169,8 +214,9 @@ class NonsmoothWorstCase(_WorstCase):
         self.radius, self.mu = 1.0, math.sqrt(head + sum(self._shares))
         self.minimum = -self.mu / 2
         # For every k, a part's subgradient is at most √5/9 long, and μ is at most √1.5/9.
+        holders = {*self.sides[0], *self.sides[1]}
         self.lipschitz = [
-            (self._size * math.sqrt(5) * (node in self.ends) + math.sqrt(1.5)) / 9
+            (self._load * math.sqrt(5) * (node in holders) + math.sqrt(1.5)) / 9
             for node in range(self._size)
         ]
 
@@ -181,9 +227,9 @@ class NonsmoothWorstCase(_WorstCase):
         return (chain + self._shares[1] * limited) / (2 * self.mu)
 
     def _part(self, part: int, x: Tensor) -> Tensor:
-        chain, rest = x[: self._chain], x[self._chain :]
+        chain, rest = x[:, : self._chain], x[:, self._chain :]
         total = self._gamma * _links(chain, part).abs().sum()
         if not part:
-            return total - self._beta * x[0]
-        # max()'s own subgradient spreads over all ties, and so reveals every coordinate at once.
-        return total + self._delta * rest[rest.argmax()] if len(rest) else total
+            return total - self._beta * x[:, 0].sum()
+        # amax()'s subgradient spreads over all ties, and so reveals every coordinate at once.
+        return total + self._delta * rest.max(dim=1).values.sum() if rest.numel() else total
