@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 import ranks
 import torch
+from common import plots
 from common.outputs import Outputs
+from matplotlib.figure import Figure
 from sklearn.datasets import load_wine
 from sklearn.linear_model import LogisticRegression
 
@@ -18,6 +20,14 @@ import torchdec
 
 def recipe(name, out, *arguments):
     ranks.script(f"recipes/{name}.py", "--out", out, *arguments)
+
+
+@pytest.fixture
+def panels(monkeypatch):
+    """Those of the figures that get saved."""
+    found, save = [], plots.save
+    monkeypatch.setattr(plots, "save", lambda f, *rest: (found.extend(f.axes), save(f, *rest)))
+    return found
 
 
 def summary(out):
@@ -109,20 +119,45 @@ def test_a_mistake_gives_a_message_and_no_traceback(arguments, message, tmp_path
         ("robust_regression --steps 150", [0.05, 1e-3]),
     ],
 )
-def test_a_recipe_reaches_its_answer_and_plots(arguments, limits, tmp_path, capsys):
+def test_a_recipe_reaches_its_answer_and_plots(arguments, limits, tmp_path, capsys, panels):
     name, *options = arguments.split()
-    recipe(name, tmp_path / "plot.png" if name == "compare_topologies" else tmp_path, *options)
+    recipe(name, tmp_path, *options)
     errors = re.findall(r": error ([-+\d.e]+)", capsys.readouterr().out)
     assert all(float(error) < limit for error, limit in zip(errors, limits, strict=True)), errors
     assert next(tmp_path.glob("*.png")).read_bytes().startswith(b"\x89PNG")
+    assert all(axis.images or (axis.get_xlabel() and axis.get_ylabel()) for axis in panels)
 
 
 @pytest.mark.slow
-def test_the_lower_bounds_recipe(tmp_path, capsys):
-    recipe("lower_bounds", tmp_path, "--rounds", 60, "--eps", 0.3, 0.15)
-    ratios = [float(r) for r in re.findall(r"never below (\S+)", capsys.readouterr().out)]
-    assert len(ratios) == 8
-    assert min(ratios) >= 1
+def test_the_lower_bounds_recipe(tmp_path, capsys, panels):
+    local = "--mixing-time", 2, "--trips", 1
+    recipe("lower_bounds", tmp_path, "--rounds", 60, "--eps", 0.3, 0.15, *local)
+    printed = capsys.readouterr().out
+    for pattern, count in ((r"never below (\S+)", 8), (r"(\S+) times the bound's", 10)):
+        ratios = list(map(float, re.findall(pattern, printed)))
+        assert len(ratios) == count
+        assert min(ratios) >= 1
+    assert {path.name for path in contents(tmp_path)} == {"plot.png", "local.png"}
+    assert all(axis.get_xlabel() and axis.get_ylabel() for axis in panels)
+
+
+@pytest.mark.parametrize(
+    ("out", "names"),
+    [
+        ("run.1", {"run.1/a.png", "run.1/b.png"}),
+        ("new/X.png", {"new/X.png", "new/X-b.png"}),
+        ("X.svg", {"X.svg", "X-b.svg"}),
+        ("folder.png", {"folder.png/a.png", "folder.png/b.png"}),
+    ],
+)
+def test_out_is_a_folder_or_a_picture(out, names, tmp_path):
+    (tmp_path / "folder.png").mkdir()
+    args, figure = (
+        plots.parser("A recipe.", "one").parse_args(["--out", str(tmp_path / out)]),
+        Figure(),
+    )
+    plots.save_all(args, a=figure, b=figure)
+    assert contents(tmp_path).keys() == {tmp_path / name for name in names}
 
 
 def tiny(out, *arguments):
