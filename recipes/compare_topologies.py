@@ -61,7 +61,7 @@ def main() -> None:
     by_rounds.plot([], [], "k:", label="the papers' rate, exp(−rounds/√(χL/μ))")
     for axis, work in ((by_rounds, "rounds"), (by_bytes, "kB sent by a node, on average")):
         axis.set(xlabel=work, ylabel="worst node's relative error")
-    by_rounds.legend(fontsize=8)
+    by_bytes.legend(*by_rounds.get_legend_handles_labels(), fontsize=8, loc="upper right")
     plots.save_all(args, plot=figure)
 
 

@@ -43,7 +43,8 @@ def main() -> None:
     truth = truth.detach()
 
     figure, (picture, *panels) = plots.subplots(3)
-    for name, consensus in {"Gossip(1)": torchdec.Gossip(), "Exact": torchdec.Exact()}.items():
+    hooks = {"the paper's method, Gossip(1)": torchdec.Gossip(), "Exact": torchdec.Exact()}
+    for name, consensus in hooks.items():
         network = torchdec.simulate(args.topology, NODES)
         w = torch.zeros(NODES, 2, dtype=torch.float64, requires_grad=True)
         p = torch.full_like(y, 1 / EXAMPLES, requires_grad=True)
@@ -67,7 +68,7 @@ def main() -> None:
         )
         print(f"{name}: largest squared error {2 * losses(fit[None]).max():.2f}")
     picture.set(xlabel="input", ylabel="target")
-    picture.legend(fontsize=8)
+    picture.legend(fontsize=8, loc="lower right")
     panels[0].legend()
     plots.save_all(args, plot=figure)
 
