@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 from common import plots
+from matplotlib.ticker import LogLocator
 from tqdm import tqdm
 
 import torchdec
@@ -108,6 +109,7 @@ def nonsmooth_local(axis: Any, topology: torchdec.Topology, trips: list[int]) ->
         report_rounds(f"non-smooth, {name}", errors[-1], taken[-1], least[-1])
         report_rounds(f"non-smooth, {name}'s budget", errors[-1], planned[-1], least[-1])
     axis.loglog(least, errors, "k.--", label="lower bound")
+    axis.set_ylim(bottom=min(errors) / 2.5)  # Room for the legend.
 
 
 def plan(kind: Any, topology: torchdec.Topology, lipschitz: list[float], eps: float) -> Any:
@@ -145,6 +147,8 @@ def main() -> None:
         else:
             nonsmooth(axes[2], topology, args.eps)
         axes[2].set(title="non-smooth")
+        axes[2].xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes[2].xaxis.set_major_formatter("{x:g}")
         axes[2].tick_params(which="minor", labelbottom=False)
         for axis in axes:
             axis.set(xlabel="rounds", ylabel=f"{'worst' if local else 'best'} node's error")

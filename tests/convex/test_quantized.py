@@ -173,7 +173,7 @@ def test_steps_past_the_schedule_keep_its_last_samples(kind):
     assert short.done
 
     growing = scheduled(kind, network := simulate("complete", 2), 256, GROWING)
-    run(growing, torch.randn_like, len(GROWING) + 2)
+    run(growing, lambda x: x - 1, len(GROWING) + 2)
     last = 12 + 8 + 2 * GROWING.samples[-1]
     assert network.stats.bytes_sent == growing.budget.bits / 8 + 2 * 2 * last
 
@@ -211,7 +211,7 @@ def test_the_counts_grow_as_in_theorems_3_and_4(kind, sizes, steps):
 def test_growing_batches_do_not_hide_a_fixed_compressors_noise():
     problem, answers = Quadratic(1), []
     for schedule in (None, BatchSchedule(range(1, 21))):
-        options = {"sigma": 1.0, "radius": 1.0, "compressor": PPS(2), "schedule": schedule}
+        options = {"sigma": 50.0, "radius": 50.0, "compressor": PPS(2), "schedule": schedule}
         answers.append(run(QuantizedPrimal(zeros(problem), 1.0, **options), problem.gradient, 20))
     torch.testing.assert_close(*answers)
 
