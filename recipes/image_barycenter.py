@@ -70,7 +70,7 @@ def main() -> None:
     for name, (title, picture) in pictures.items():
         axes[name].imshow(picture, cmap="gray_r")
         axes[name].set(title=title, xticks=[], yticks=[])
-    axes["rounds"].legend()
+    axes["rounds"].legend(fontsize=7, loc="lower left")
     plots.save_all(args, plot=figure)
 
 
