@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import ranks
 import torch
@@ -6,6 +8,10 @@ from hypothesis import settings
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # A full collection would go through the objects of all imports.
 
 
 @pytest.fixture(autouse=True)

@@ -8,7 +8,6 @@ from unittest.mock import patch
 import torch
 from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 aten = torch.ops.aten
 GPU, CPU = torch.device("cuda:0"), torch.device("cpu")
@@ -65,8 +64,19 @@ class OnGpu(torch.Tensor):
         return _run(func, args, dict(kwargs or {}))
 
 
+def map_tensors(function, value):
+    """As torch's `tree_map_only`, which would take most of these tests' time."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if isinstance(value, dict):
+        return {key: map_tensors(function, item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)([map_tensors(function, item) for item in value])
+    return value
+
+
 def _run(func, args, kwargs, fake=None):
-    tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+    map_tensors((tensors := []).append, (args, kwargs))
     wrappers = {id(t.values): t for t in tensors if isinstance(t, OnGpu)}
     target = kwargs.get("device")
     lands_on_gpu = bool(wrappers) if target is None else target.type != "cpu"
@@ -82,18 +92,16 @@ def _run(func, args, kwargs, fake=None):
     counts["reads"] += (name in READS) + download * tensors[-1].numel() if tensors else 0
     counts["stalls"] += bool(name in READS or download or on_cpu) and not kwargs.get("non_blocking")
     kwargs |= {} if target is None else {"device": CPU}
-    args, kwargs = tree_map_only(OnGpu, lambda t: t.values, (args, kwargs))
+    args, kwargs = map_tensors(lambda t: t.values if isinstance(t, OnGpu) else t, (args, kwargs))
     if kwargs.get("non_blocking") and isinstance(args[0], FakeTensor) and download:
         return torch.ones(args[0].shape, dtype=args[0].dtype)  # The flag that all is finite.
     with fake or ExitStack():
         result = func(*args, **kwargs)
 
     def wrap(value):
-        if not isinstance(value, torch.Tensor) or download:
-            return value
         return wrappers[id(value)] if id(value) in wrappers else OnGpu(value)
 
-    return tree_map(wrap, result)
+    return result if download else map_tensors(wrap, result)
 
 
 class _Mode(TorchDispatchMode):

@@ -277,3 +277,12 @@ def test_float32_multipliers_do_not_drift():
 def test_a_sparse_compressor_is_sent_to_the_quantized_method(compressor):
     with pytest.raises(ValueError, match="QuantizedPrimalDual"):
         start(td.ROGMG, compressor=compressor)
+
+
+@pytest.mark.parametrize("kind", [td.PDSTM, td.DualSTM])
+def test_too_large_a_mu_is_an_error_with_the_one_that_is_needed(kind):
+    problem = Quadratic(5, n=1)
+    problem.H = torch.tensor([1.0, 1, 0.01, 1, 1]).double().view(5, 1, 1)
+    problem.L = problem.mu = 1.0
+    with pytest.raises(RuntimeError, match=r"diverges: node 2.*only about 0\.01, but mu is 1"):
+        advance(start(kind, problem, smooth=kind is td.DualSTM), problem, 40)

@@ -95,7 +95,7 @@ def train(network, name, shapes, device):
         if step == 3:
             saved = optimizer.state_dict()
             optimizer = make(params, network=network)
-            optimizer.load_state_dict(gpu.tree_map_only(torch.Tensor, torch.Tensor.cpu, saved))
+            optimizer.load_state_dict(gpu.map_tensors(torch.Tensor.cpu, saved))
         for param in params:
             param.grad = torch.randn(param.shape, generator=generator).to(param)
         gpu.counts.clear()

@@ -122,6 +122,12 @@ def test_what_is_wrong_is_said(source, weights, message):
         Topology(source, weights=weights)
 
 
+def test_a_method_that_needs_the_exact_mean_refuses_other_weights():
+    x, network = torch.zeros(3, 2, requires_grad=True), torchdec.simulate(NEGATIVE)
+    with pytest.raises(ValueError, match="complete graph with equal weights"):
+        torchdec.QuantizedPrimal([x], L=1.0, sigma=0.0, radius=1.0, network=network)
+
+
 def test_negative_weights_need_all_edges(monkeypatch):
     monkeypatch.setenv("RANK", "0"), monkeypatch.setenv("WORLD_SIZE", "3")
     with pytest.raises(ValueError, match="negative weights would make unstable"):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdec.compression import Compressor
-from torchdec.core import Entry, Method, Params, Workspace, all_equal
+from torchdec.core import Entry, GrowthWatch, Method, Params, Workspace, all_equal
 from torchdec.exchange import Exchange, open_exchange
 from torchdec.network import Communicator, NetworkLike
 
@@ -100,6 +100,7 @@ class PlannedOptimizer(Budgeted):
     _TAKES_CONSTRAINTS = True
     _STARTS_AT_ZERO = False
     _bound: Bound | None = None
+    _growth: GrowthWatch | None = None
 
     def __init__(
         self,
@@ -150,6 +151,8 @@ class PlannedOptimizer(Budgeted):
     def _update_in_place(self) -> None:
         self._check_point()
         grad = self._space.layout.required_gradient().double()
+        if self._growth is not None:
+            self._growth.look(self._state.point.clone(), grad.clone())
         self._show(self.update(self._state.point, grad))
 
     def _show(self, point: Tensor) -> None:

@@ -11,7 +11,7 @@ from torchdec import _checks
 from torchdec.batching import BatchSchedule, relative_noise
 from torchdec.compression import PPS, Compressor, TopK
 from torchdec.convex.planned import Bound, BudgetWithBits, PlannedOptimizer, State
-from torchdec.core import Constant, Params, constants
+from torchdec.core import Constant, GrowthWatch, Params, constants, raise_L
 from torchdec.exchange import Exchange, QuantizedExchange
 from torchdec.network import Communicator, NetworkLike
 from torchdec.transport import HEADER_BYTES
@@ -163,6 +163,7 @@ class QuantizedPrimal(PlannedOptimizer):
         super().__init__(params, network, given, settings, wire.compressor)
         self.schedule, self.budget = schedule, wire.budget(self._space.exchange)
         self._bound = Bound("radius", radius, 2 * radius) if sigma else None
+        self._growth = GrowthWatch(self._comm, max(self._constants["L"]), raise_L)
 
     def update(self, x: Tensor, grad: Tensor) -> Tensor:
         t, L = self.steps, max(self._constants["L"])
@@ -178,9 +179,9 @@ class QuantizedPrimal(PlannedOptimizer):
         return "the answer's distance from the start", s.x - s.start
 
     def _open(self, comm: Communicator, like: Tensor) -> Exchange:
-        if comm.graphs[0].degrees.min() < comm.size - 1:
+        if not (comm.topology.chi < 1 + 1e-6 and abs(comm.topology.lambda_max - 1) < 1e-6):
             raise ValueError(
-                "QuantizedPrimal needs every node's gradient in each step. Use the complete graph, "
-                "or QuantizedPrimalDual."
+                "QuantizedPrimal needs the mean of all nodes' gradients in each step. Use the "
+                "complete graph with equal weights, or QuantizedPrimalDual."
             )
         return QuantizedExchange(comm, like, self._compressor)

@@ -1,7 +1,7 @@
 """Telling when a method diverges because the constants that it was given are wrong."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -31,9 +31,10 @@ class GrowthWatch:
     """
 
     def __init__(
-        self, comm: Communicator, bounds: Sequence[float], advice: Callable[[float, float], str]
+        self, comm: Communicator, bound: float | list[float], advice: Callable[[float, float], str]
     ) -> None:
-        """Each local node has a bound. `advice` gets it, and the curvature that was found."""
+        """Local nodes may each have a bound. `advice` gets it, and the curvature that was found."""
+        bounds = bound if isinstance(bound, list) else [bound] * len(comm.nodes)
         self._comm, self._bounds, self._advice = comm, bounds, advice
         self._last: tuple[Tensor, Tensor] | None = None
         self._unread: list[Tensor] = []

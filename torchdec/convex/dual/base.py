@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdec import _checks
 from torchdec.compression import Compressor
 from torchdec.convex.planned import PlannedOptimizer, State
-from torchdec.core import Constant, Params, constants, workspace_of
+from torchdec.core import Constant, GrowthWatch, Params, constants, workspace_of
 from torchdec.exchange import Exchange, open_exchange
 from torchdec.network import Communicator, NetworkLike
 
@@ -48,6 +48,7 @@ class DualOptimizer(PlannedOptimizer):
         topology = self.network.topology
         self._mu, self._L = min(self._constants["mu"]), max(self._constants.get("L", [math.inf]))
         self._L_psi, self._mu_psi = topology.lambda_max / self._mu, topology.lambda_min / self._L
+        self._growth = GrowthWatch(self._comm, 1 / self._mu, _lower_mu)
         self._show(self._state.point)
         self._space.layout.push()
 
@@ -117,6 +118,13 @@ class DualOptimizer(PlannedOptimizer):
             f"{type(self).__name__} would amplify the noise of {self._compressor}. Use Cast or "
             "Int8, or QuantizedPrimalDual, which is made for it."
         )
+
+
+def _lower_mu(bound: float, curvature: float) -> str:
+    return (
+        f"Along them its loss is strongly convex with only about {1 / curvature:.3g}, but mu is "
+        f"{1 / bound:g}. Give mu at most that value."
+    )
 
 
 def multipliers_of(optimizer: DualOptimizer) -> Tensor:
