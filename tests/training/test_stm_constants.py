@@ -101,7 +101,9 @@ def test_defaults_converge_on_random_graphs(nodes, seed, condition, changing):
 
 def test_exact_removes_the_bias_that_gossip_keeps():
     problem = Quadratic(16)
-    assert problem.error(problem.solve("torus", 400, consensus=Gossip())) > 1e-2
+    assert 0.1 < problem.error(problem.solve("torus", 400, consensus=Gossip(2))) < 1
+    with pytest.raises(RuntimeError, match="mixes too little"):
+        problem.solve("torus", 400, consensus=Gossip())
     assert problem.error(problem.solve("torus", 600, consensus=Exact(Gossip()))) < 1e-9
 
 
