@@ -129,10 +129,8 @@ def is_bridged(rank, folder):
     first = churn.first_time(folder, f"started {rank}")
     if not first:
         churn.wait_for(folder / "bridged")
-    job, spreads = (
-        churn.Job(folder, nx.star_graph([3, 0, 1, 2]), {"bridge": True}, compressor=Int8()),
-        [],
-    )
+    job = churn.Job(folder, nx.star_graph([3, 0, 1, 2]), {"bridge": True}, compressor=Int8())
+    spreads = []
     membership = job.network._comm.links.transport.membership
     while first and not membership.bridges:
         job.step()
@@ -146,15 +144,51 @@ def is_bridged(rank, folder):
             job.step()
         spreads = [job.model[2].bias.item(), len(membership.bridges)]
         torchdec.Checkpoints(folder / "run", job.optimizer).save()
-        (folder / "bridged").touch()
+        (folder / "bridged").write_text(str(job.optimizer.steps))
     job.train(lambda: job.whole)
     return spreads, membership.bridges
+
+
+def resumes_with_the_survivors(rank, folder):
+    job = churn.Job(folder, compressor=Int8())
+    with pytest.warns(UserWarning, match=r"old ranks \[3\]"):
+        steps = torchdec.Checkpoints(folder / "run", job.optimizer).restore()
+    for _ in range(5):
+        job.step()
+    return steps, job.model[2].bias.item()
 
 
 def test_bridges_close_a_gap_and_go_when_the_rank_is_back(tmp_path):
     results = ranks.run(4, is_bridged, tmp_path, restart=True)
     assert [bridges for _, bridges in results] == [[]] * 4
     assert [spread for spread, _ in results[:3]] == [[pytest.approx(10, abs=0.7), 2]] * 3
+    saved = int((tmp_path / "bridged").read_text()), pytest.approx(10, abs=0.7)
+    assert ranks.run(3, resumes_with_the_survivors, tmp_path) == [saved] * 3
+
+
+def saves_over_a_bridge(rank, folder, resume):
+    job = churn.Job(folder, "path", {"bridge": True}, compressor=Int8())
+    checkpoints = torchdec.Checkpoints(folder / "run", job.optimizer)
+    membership = job.network._comm.links.transport.membership
+    if resume:
+        checkpoints.restore()
+        state = job.fingerprint()
+        job.model[2].bias.data.fill_(10 * rank)
+        for _ in range(80):
+            job.step()
+        return state, job.model[2].bias.item()
+    job.step()
+    if rank == 2:
+        churn.set_link(job.network, 1, up=False)
+    job.train(lambda: membership.bridges and job.whole)
+    checkpoints.save()
+    return job.fingerprint()
+
+
+def test_a_step_saved_over_a_bridge_resumes_on_the_whole_graph(tmp_path):
+    saved = ranks.run(4, saves_over_a_bridge, tmp_path, False)
+    resumed = ranks.run(4, saves_over_a_bridge, tmp_path, True)
+    assert resumed == [(state, pytest.approx(15, abs=1)) for state in saved]
 
 
 def comes_late(rank, folder):
@@ -163,15 +197,17 @@ def comes_late(rank, folder):
     job = churn.Job(folder, "ring", {"min_nodes": 2}, traffic="auto")
     entered = job.optimizer.steps, job.network.reachable
     mean = job.train(lambda: job.whole, (folder / "training").touch)
-    return entered, mean, torch.distributed.is_initialized()
+    peers = sorted(job.network._comm.links.transport._connections)
+    return entered, mean, torch.distributed.is_initialized(), peers
 
 
 def test_a_job_starts_with_enough_ranks_and_takes_in_the_rest(tmp_path):
-    entered, means, groups = zip(*ranks.run(4, comes_late, tmp_path), strict=True)
+    entered, means, groups, peers = zip(*ranks.run(4, comes_late, tmp_path), strict=True)
     assert (entered[0], entered[2]) == ((0, [0]), (0, [2]))
     assert min(entered[1][0], entered[3][0]) > 0
     assert len(set(means)) == 1
     assert not any(groups)
+    assert peers == ([1, 3], [0, 2], [1, 3], [0, 2])
 
 
 REFUSALS = [

@@ -50,10 +50,14 @@ class Membership:
         return self._joined(self._rank, self.neighbours(self._rank) if peers is None else peers)
 
     def wanted(self) -> set[int]:
-        """The peers to connect with. Ranks at the edge of a gap all try to reach across it."""
-        missing = set(self.neighbours(self._rank)).difference(self.live())
-        wanted = missing.intersection(self.graphs.possible_neighbours(self._rank))
-        if missing and self.bridging:
+        """The peers to connect with. A connection is made only if both ends want it.
+
+        Ranks at the edge of a gap try to reach across it. So do their neighbours, since the gap
+        may be the very link between the ranks at its edge.
+        """
+        wanted = set(self.graphs.possible_neighbours(self._rank)).difference(self.live())
+        near = {node: self.neighbours(node) for node in (self._rank, *self.live())}
+        if self.bridging and any(self._joined(n, peers) != peers for n, peers in near.items()):
             wanted |= set(range(self.graphs.size)).difference(self.nodes())
         return wanted
 
