@@ -58,6 +58,7 @@ HOOKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("topology", "nodes"), [("one-peer", 8), ("ring", 6)])
 @pytest.mark.parametrize("name", HOOKS)
 def test_a_valid_hook_is_stable(name, topology, nodes):

@@ -101,6 +101,7 @@ COMPRESSORS = [LowBit(1), LowBit(2), LowBit(4), Int8(), Dithering(1), Cast(torch
 COMPRESSORS += [TopK(fraction=0.3), RandK(fraction=0.3), PPS(fraction=0.8)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compressor", COMPRESSORS, ids=str)
 def test_compression_only_delays_the_mean_and_leaves_all_nodes_equal(compressor):
     points = targets(5)
@@ -137,6 +138,7 @@ def test_the_load_is_even_and_that_of_an_all_reduce(graph, nodes):
     assert sent.max() <= (1.51 if nodes == 3 else 1.1) * sent.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [1, 2, 4])
 @pytest.mark.parametrize("options", [{}, {"overlap": False}, {"local_steps": 4, "fragments": 2}])
 def test_low_bits_are_stable_under_gossip(bits, options):
@@ -172,6 +174,7 @@ RESUMED = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", RESUMED, ids=str)
 def test_a_resume_at_any_step_is_exact(options):
     def start():

@@ -31,6 +31,7 @@ def stepper(network, width, **options):
     return x, optimizer, step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tracking", [False, True])
 @pytest.mark.parametrize("traffic", [1, 1 / 5, 1 / 25, 1 / 30, 1 / 70])
 @pytest.mark.parametrize(
