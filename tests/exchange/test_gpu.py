@@ -127,6 +127,25 @@ def test_a_gpu_takes_the_cpus_steps_and_no_more_operations_for_more_tensors(part
             assert in_pieces == counts, name
 
 
+def steps_with_too_small_an_L(rank):
+    with pretend_nccl():
+        (x,), each = parameters([(30,)], torch.float32, gpu.GPU), []
+        optimizer = DecentralizedSTM([x], L=1.0, network=torchdec.connect(device=gpu.GPU))
+        with pytest.raises(RuntimeError, match="curvature of about 3 along them"):  # noqa: PT012
+            for _ in range(60):
+                x.grad = 3 * x.detach()
+                gpu.counts.clear()
+                optimizer.step()
+                each.append((gpu.counts["reads"], gpu.counts["stalls"]))
+        return each
+
+
+def test_watching_for_divergence_stalls_nothing():
+    for each in ranks.run(2, steps_with_too_small_an_L):
+        assert len(each) > 8
+        assert set(each[1:]) == {(3, 0)}
+
+
 def poisoned(rank, name, ending, folder):
     with pretend_nccl():
         params = parameters([(300,)], torch.float32, gpu.GPU)

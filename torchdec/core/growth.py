@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdec.exchange import Download, download
 from torchdec.network import Communicator
 
 # The steps must double so many times, and grow so much in all: along a curvature above the bound,
@@ -14,8 +15,6 @@ from torchdec.network import Communicator
 _STEEP, _ANY = (3, 1e3), (12, 1e8)
 # What rounding and compression may add to a measured curvature.
 _SLACK = 1.05
-# A device is read once in so many steps.
-_DEVICE_STEPS = 8
 
 
 class _Doubling(NamedTuple):
@@ -37,26 +36,31 @@ class GrowthWatch:
         bounds = bound if isinstance(bound, list) else [bound] * len(comm.nodes)
         self._comm, self._bounds, self._advice = comm, bounds, advice
         self._last: tuple[Tensor, Tensor] | None = None
-        self._unread: list[Tensor] = []
+        self._unread: Download | None = None
         self._steps = 0
         # By node: each step that doubled the one before it here, and the last run of steep ones.
         self._all: list[list[_Doubling]] = [[_Doubling(0, 0.0)] for _ in bounds]
         self._steep: list[list[_Doubling]] = [[] for _ in bounds]
 
     def look(self, point: Tensor, gradient: Tensor) -> None:
-        """Both are `[k, n]` tensors that no one will change."""
+        """Both are `[k, n]` tensors that no one will change. A device is read one step late."""
+        self._read()
         if self._last is not None and self._last[0].shape == point.shape:
             changes = point - self._last[0], gradient - self._last[1]
             norms = [torch.linalg.vector_norm(c, dim=1, dtype=torch.float64) for c in changes]
-            self._unread.append(torch.stack(norms, dim=1))
+            self._unread = download(torch.stack(norms, dim=1))
         self._last = point, gradient
-        if len(self._unread) >= (1 if point.is_cpu else _DEVICE_STEPS):
-            for step in torch.stack(self._unread).tolist():
-                self._steps += 1
-                for row, (length, change) in enumerate(step):
-                    if length > 2 * self._all[row][-1].length and math.isfinite(change):
-                        self._count(row, _Doubling(self._steps, length), change / length)
-            self._unread.clear()
+        if point.is_cpu:
+            self._read()
+
+    def _read(self) -> None:
+        if self._unread is None:
+            return
+        norms, self._unread = self._unread(), None
+        self._steps += 1
+        for row, (length, change) in enumerate(norms.tolist()):
+            if length > 2 * self._all[row][-1].length and math.isfinite(change):
+                self._count(row, _Doubling(self._steps, length), change / length)
 
     def _count(self, row: int, doubling: _Doubling, curvature: float) -> None:
         bound, topology = self._bounds[row], self._comm.topology

@@ -7,6 +7,8 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
+from torchdec.exchange.download import Download, download
+
 # Columns that are finite in the rows that are sound.
 Evidence: TypeAlias = tuple[Tensor, ...]
 
@@ -54,7 +56,7 @@ class Checks:
 
     def __init__(self) -> None:
         self._gathered: list[_Check] = []
-        self._submitted: list[tuple[list[_Check], Tensor, torch.cuda.Event | None]] = []
+        self._submitted: list[tuple[list[_Check], Download]] = []
 
     def add(self, evidence: Evidence, blame: Callable[[int], None]) -> Evidence:
         """`blame` will be called with each row that is not sound."""
@@ -67,23 +69,17 @@ class Checks:
             return
         checks, self._gathered = self._gathered, []
         columns = [column for check in checks for column in check.evidence]
-        flag, copied = torch.cat(columns).abs_().amax() < math.inf, None
-        at_once = flag.is_cpu
-        if flag.is_cuda:
-            stream = torch.cuda.current_stream(flag.device)
-            flag, copied = flag.to("cpu", non_blocking=True), stream.record_event()
-        self._submitted.append((checks, flag, copied))
-        if at_once:
+        flag = torch.cat(columns).abs_().amax() < math.inf
+        self._submitted.append((checks, download(flag)))
+        if flag.is_cpu:
             self.read()
 
     def read(self) -> None:
         """Wait for all checks so far, and lay the blame for any that failed."""
         self.submit()
         submitted, self._submitted = self._submitted, []
-        for checks, flag, copied in submitted:
-            if copied is not None:
-                copied.synchronize()
-            for check in () if flag else checks:
+        for checks, all_finite in submitted:
+            for check in () if all_finite() else checks:
                 for row in _unsound_rows(check.evidence):
                     check.blame(row)
 
