@@ -256,20 +256,31 @@ def test_the_groups_timeout_holds_unless_connect_has_its_own():
     assert ranks.run(2, is_slow, {"timeout": 300.0}) == [None, None]
 
 
-def test_clipping_after_tracking_keeps_ddps_answer():
+def clips_after_tracking(rank=None):
     """Clipped pulls balance at the points' median, and true ones at their mean."""
     points = torch.tensor([[0.0], [0.0], [0.0], [8.0]])
 
     def answer(**options):
-        x = torch.zeros(4, 1, requires_grad=True)
-        optimizer = DecentralizedSTM([x], 0.02, network=simulate("ring", 4), **options)
+        network = simulate("ring", 4) if rank is None else torchdec.connect("ring")
+        x = torch.zeros(len(network.nodes), 1, requires_grad=True)
+        optimizer = DecentralizedSTM([x], 0.02, network=network, **options)
         for _ in range(500):
-            x.grad = x.detach() - points
+            x.grad = x.detach() - points[network.nodes]
             optimizer.step()
-        return x.mean().item()
+        with optimizer.averaged():
+            return x.mean().item()
 
     assert answer(max_grad_norm=1.0) == pytest.approx(1 / 3, abs=0.02)
     assert answer(max_grad_norm=1.0, tracking=True) == pytest.approx(2, abs=0.01)
+
+
+def test_clipping_after_tracking_keeps_ddps_answer():
+    clips_after_tracking()
+
+
+@pytest.mark.processes
+def test_clipping_after_tracking_keeps_it_on_processes():
+    assert ranks.run(4, clips_after_tracking) == [None] * 4
 
 
 def test_max_grad_norm_is_torchs_clipping():
