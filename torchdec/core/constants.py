@@ -34,9 +34,3 @@ def non_negative(name: str, constant: Any, network: object) -> list[float]:
 def curvatures(L: Constant, mu: Constant, network: object) -> dict[str, list[float]]:
     pairs = map(_checks.curvature, per_node("L", L, network), per_node("mu", mu, network))
     return dict(zip(("L", "mu"), map(list, zip(*pairs, strict=True)), strict=True))
-
-
-def extremes(L: Constant, mu: Constant, network: object) -> tuple[float, float]:
-    """The largest `L` and the smallest `mu` of the local nodes."""
-    each = curvatures(L, mu, network)
-    return max(each["L"]), min(each["mu"])

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
-import networkx as nx
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -53,11 +52,6 @@ class Graph:
     def only(self, a: int, b: int) -> "Graph":
         """The graph of one of the edges, which keeps its weight."""
         return Graph(self.size, [(a, b)], [self.neighbours(a)[b]])
-
-    @property
-    def components(self) -> int:
-        graph: nx.Graph[int] = nx.Graph(self.edges.tolist())
-        return nx.number_connected_components(graph) + self.size - len(graph)
 
     def laplacian(self) -> NDArray[np.float64]:
         """`Λ = I − W` as a dense matrix."""

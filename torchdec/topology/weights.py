@@ -3,11 +3,13 @@
 import math
 from typing import Any
 
+import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
 from torchdec.topology.graph import Graph, spectrum
+from torchdec.topology.sequence import join
 
 FASTEST = "fastest"
 # What float32, or a matrix that was printed with six decimals, may be off by in an entry.
@@ -107,7 +109,8 @@ def _contracting(graph: Graph, what: str, as_given: bool) -> Graph:
     laplacian = graph.laplacian()
     if (graph.weights < 0).any():
         values = spectrum(laplacian / np.abs(laplacian).max())
-        if (values < _ROUNDING).sum() > graph.components or values[0] < -_ROUNDING:
+        components = nx.number_connected_components(join([graph]))
+        if (values < _ROUNDING).sum() > components or values[0] < -_ROUNDING:
             raise ValueError(
                 f"the negative weights of {what} keep the nodes apart: I − W, like a gossip "
                 "matrix, must be positive definite except on vectors where all nodes agree."

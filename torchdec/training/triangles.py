@@ -3,6 +3,7 @@
 import logging
 import statistics
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -44,9 +45,9 @@ class Triangles:
         self._growth.look(y, g)
         proxes, bias = [group["prox"] for group in groups], bias_of(self._channel)
         proximal = any(each is not None for each in proxes)
-
-        def prox(v: Tensor) -> Tensor:
-            return apply_prox(v, space.layout, proxes, [k.gamma] * len(groups))
+        prox = partial(
+            apply_prox, layout=space.layout, proxes=proxes, steps=[k.gamma] * len(groups)
+        )
 
         v = u + k.gamma * k.mu * (y - u) - k.gamma * g
         self._plan.repeats = self._repeats * resonance.extra_mixing(space)

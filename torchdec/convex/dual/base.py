@@ -43,7 +43,9 @@ class DualOptimizer(PlannedOptimizer):
                 "mu must be above zero: without strong convexity the conjugate has no gradient. "
                 "Add (mu/2)‖x‖² to the loss, or use DecentralizedSTM, which allows mu=0."
             )
-        given = {"mu": mus} | ({} if L is None else {"L": [constants.extremes(L, mu, network)[0]]})
+        given = {"mu": mus}
+        if L is not None:
+            given["L"] = [max(constants.curvatures(L, mu, network)["L"])]
         super().__init__(params, network, given, settings, compressor)
         topology = self.network.topology
         self._mu, self._L = min(self._constants["mu"]), max(self._constants.get("L", [math.inf]))
