@@ -1,8 +1,8 @@
-"""Writes the fixtures that are missing. Those that exist are what the release did, and stay.
+"""Writes the fixtures that are missing. Those that exist are what a release did, and stay.
 
-Run it with a checkout of the release ahead of the tests on the path:
+Run it with a checkout of that release ahead of the tests on the path:
 
-    git worktree add ../release 4534c38
+    git worktree add ../release 6a8be22
     PYTHONPATH=../release:tests python tests/release/release_recorder.py
 
 Given a folder, it writes the large cases there instead, and prints each one's name when it is done.
@@ -23,6 +23,8 @@ from release_interface import describe, flags, public_names
 import torchdec
 
 CHECKOUT = Path(torchdec.__file__).parent.parent
+# A resume needs none of these, and they would tell of the machine.
+UNNEEDED = re.compile(r"training_args|epoch=1")
 
 
 def save_on_a_rank(rank):
@@ -53,6 +55,37 @@ def job():
     return lzma.compress(dump({"files": files, "ends": ends}))
 
 
+def save_format_2_on_a_rank(rank):
+    from format2_cases import CASES, ON_RANKS
+
+    return {name: Run(CASES[name], on_rank=True).save() for name in ON_RANKS}
+
+
+def format_2_optimizers():
+    from format2_cases import CASES, stride
+
+    on_ranks, fixture = ranks.run(NODES, save_format_2_on_a_rank), {}
+    for name, case in CASES.items():
+        run = Run(case)
+        fixture[name] = {"saved": run.save(), "path": run.go_on(stride(case))}
+        fixture[name]["ranks"] = [own.get(name) for own in on_ranks]
+    return lzma.compress(dump(fixture))
+
+
+def format_2_jobs():
+    from format2_jobs import FRAMEWORKS, JOBS, on_a_rank
+
+    fixture = {}
+    for each, size in (JOBS | FRAMEWORKS).items():
+        with tempfile.TemporaryDirectory() as folder:
+            ends = ranks.run(size, on_a_rank, each, folder, False)
+            paths = (path for path in sorted(Path(folder).rglob("*")) if path.is_file())
+            files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
+        files = {name: data for name, data in files.items() if not UNNEEDED.search(name)}
+        fixture[each.__name__] = {"files": files, "ends": ends}
+    return lzma.compress(dump(fixture))
+
+
 def as_json(table):
     lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in table.items())
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
@@ -63,8 +96,11 @@ def signatures():
 
 
 def command_lines():
-    scripts = sorted([*CHECKOUT.glob("examples/*.py"), *CHECKOUT.glob("recipes/*.py")])
-    parsing = [path for path in scripts if re.search(rb"\bparser\b", path.read_bytes())]
+    """The examples for frameworks share the flags of `finetune_gpt2.py`."""
+    examples = (
+        CHECKOUT / f"examples/{name}.py" for name in ("digits", "finetune_gpt2", "restarts")
+    )
+    parsing = [*examples, *sorted(CHECKOUT.glob("recipes/*.py"))]
     return as_json({path.relative_to(CHECKOUT).as_posix(): flags(path) for path in parsing})
 
 
@@ -77,16 +113,17 @@ def manual():
 
 
 def record_fixtures():
-    for name, make in {
-        "optimizers.pt.xz": optimizers,
-        "job.pt.xz": job,
-        "signatures.json": signatures,
-        "flags.json": command_lines,
-        "manual.txt": manual,
-    }.items():
+    makers = {"signatures.json": signatures, "flags.json": command_lines, "manual.txt": manual}
+    if hasattr(torchdec, "Outer"):
+        makers |= {"optimizers.pt.xz": format_2_optimizers, "jobs.pt.xz": format_2_jobs}
+        makers = {f"format2/{name}": make for name, make in makers.items()}
+    else:
+        makers |= {"optimizers.pt.xz": optimizers, "job.pt.xz": job}
+    for name, make in makers.items():
         if (FIXTURES / name).exists():
             print(f"{name} exists, and is never recorded anew.")
         else:
+            (FIXTURES / name).parent.mkdir(exist_ok=True)
             (FIXTURES / name).write_bytes(make())
 
 
@@ -99,8 +136,8 @@ def record_large(folder):
 
 
 if __name__ == "__main__":
-    if (CHECKOUT / "tests" / "release").exists():
-        sys.exit(f"{CHECKOUT} is newer than the release. Put the release first on PYTHONPATH.")
+    if CHECKOUT == ranks.ROOT:
+        sys.exit(f"{CHECKOUT} is no release. Put one first on PYTHONPATH.")
     if len(sys.argv) > 1:
         record_large(Path(sys.argv[1]))
     else:
