@@ -45,6 +45,7 @@ nav:
   - Training:
       - training.md
       - slow-links.md
+      - combinations.md
       - frameworks.md
       - hosts.md
       - failures.md

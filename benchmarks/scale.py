@@ -43,7 +43,7 @@ def interleaved(work: dict[object, Callable[[], object]], turns: int, repeats: i
 
 def tensor_bytes() -> int:
     """The size of all storage that this process's tensors hold."""
-    torchdec.network.meetings._kept.clear()  # A dropped optimizer is otherwise kept for the exit.
+    torchdec.network.member._kept.clear()  # A dropped optimizer is otherwise kept for the exit.
     gc.collect()
     storages = [t.untyped_storage() for t in gc.get_objects() if issubclass(type(t), torch.Tensor)]
     return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())

@@ -26,7 +26,7 @@ from supervisor import FORK, Supervisor
 
 import torchdec
 from torchdec.checkpoints.files import files_in
-from torchdec.network.regrouping import Regrouping
+from torchdec.network.reconfiguration import Reconfiguration
 
 RANKS, TIMEOUT = 4, 1.5
 # A trial ends once all ranks have taken so many steps together. After so many seconds it has hung.
@@ -194,11 +194,11 @@ class Storm:
             os.write(self._telling, bytes([rank]))
 
     def _train(self, rank: int) -> None:
-        regroup, data = Regrouping.run, self._data
-        Regrouping.run = lambda it: (self._reach(rank, "a return"), regroup(it))
+        reconfigure, data = Reconfiguration.run, self._data
+        Reconfiguration.run = lambda it: (self._reach(rank, "a return"), reconfigure(it))
         connecting, options = JOBS[self._job]
         network = torchdec.connect(**connecting, timeout=TIMEOUT, on_failure="continue")
-        transport = network._comm.links.transport
+        transport = network._comm.transport
         torch.manual_seed(os.getpid())
         model = torch.nn.Linear(data.x.shape[1], 10)
         # The two ends of every message move by the same fresh number, so a torn one would show.
@@ -215,8 +215,8 @@ class Storm:
             self._reach(rank, "any time")
             if (peer := self._cuts[rank]) >= 0:
                 self._cuts[rank] = -1
-                for live in transport.live([peer]):
-                    transport._connections[live].cut()
+                if peer in transport.peers:
+                    transport.links[peer].cut()
             trial, batch = 1000 * self._trial.value, torch.randint(len(data.y), (16,))
             optimizer.zero_grad()
             torch.nn.functional.cross_entropy(model(data.x[batch]), data.y[batch]).backward()
@@ -232,10 +232,11 @@ class Storm:
             if optimizer.steps % 8 == 4:
                 self._reach(rank, "averaged()")
                 with optimizer.averaged():
-                    call, mean = [transport.epoch, transport.roll_call._collectives], checksum()
+                    generation = transport.membership.view.generation
+                    call, mean = [generation, transport.coordinator._collectives], checksum()
                 with (self._folder / f"means-{os.getpid()}").open("a") as file:
                     file.write(json.dumps([*call, network.reachable, checksum(), mean]) + "\n")
-            calm = max(self._calm[rank], trial) + 1 if network._comm.links.intact() else trial
+            calm = max(self._calm[rank], trial) + 1 if network._comm.intact else trial
             self._calm[rank] = min(calm, trial + CALM_STEPS)
             time.sleep(0.01)
 

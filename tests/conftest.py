@@ -10,7 +10,9 @@ settings.load_profile("quick")
 torch.set_num_threads(1)
 
 
-def pytest_collection_finish():
+def pytest_collection_finish(session):
+    if any("frameworks" in item.keywords for item in session.items):
+        ranks.CONTEXT.set_forkserver_preload(ranks.PRELOADED + ranks.FRAMEWORKS)
     gc.freeze()  # A full collection would go through the objects of all imports.
 
 

@@ -109,7 +109,13 @@ class _Mode(TorchDispatchMode):
         super().__init__()
         self.fake = fake
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # Nothing is compiled here, and the guard would double each operation's time.
+
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if not types and not (kwargs and "device" in kwargs):
+            return func(*args, **kwargs or {})
         return _run(func, args, dict(kwargs or {}), self.fake)
 
 

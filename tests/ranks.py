@@ -20,7 +20,10 @@ import torch
 
 # Ranks fork from a server that has imported torch once, which saves seconds for each.
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["torch", "torch._dynamo", "torchdec", "pytest", "sklearn.datasets"])
+PRELOADED = ["torch", "torch._dynamo", "torchdec", "pytest", "sklearn.datasets"]
+FRAMEWORKS = [f"torchdec.integrations.{name}" for name in ("lightning", "transformers")]
+FRAMEWORKS += ["peft", "transformers.models.gpt2.modeling_gpt2"]
+CONTEXT.set_forkserver_preload(PRELOADED)
 ROOT = Path(__file__).parent.parent
 allowed = True
 _UNMARKED = "a test that starts processes needs @pytest.mark.processes"
@@ -128,3 +131,29 @@ def python(*arguments, ranks=None, flags=(), timeout=150):
         text=True,
         timeout=timeout,
     )
+
+
+def by_hand(size, *arguments, timeout=90):
+    """Start a script once for each rank, as a shell would. Returns each status and error output."""
+    assert allowed, _UNMARKED
+    job = {"WORLD_SIZE": str(size), "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    command, options = (
+        [sys.executable, *map(str, arguments)],
+        {"stderr": subprocess.PIPE, "text": True},
+    )
+    processes = [
+        subprocess.Popen(command, env=os.environ | job | {"RANK": str(rank)}, **options)
+        for rank in range(size)
+    ]
+    try:
+        errors = [process.communicate(timeout=timeout)[1] for process in processes]
+        return [
+            (process.returncode, error) for process, error in zip(processes, errors, strict=True)
+        ]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def kill():
+    os.kill(os.getpid(), signal.SIGKILL)

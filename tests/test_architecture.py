@@ -10,8 +10,8 @@ SOURCE = ranks.ROOT / "torchdec"
 MODULES = sorted(SOURCE.rglob("*.py"))
 # From the bottom up. Parts of one layer do not import each other.
 LAYERS = [
-    {"_checks", "_seeds", "_text", "coefficients"},
-    {"topology", "compression", "prox", "batching"},
+    {"_checks", "_seeds", "_text", "coefficients", "combinations", "registry"},
+    {"coordination", "topology", "compression", "prox", "batching"},
     {"transport"},
     {"network"},
     {"exchange"},

@@ -9,7 +9,7 @@ from nccl import pretend_nccl
 
 import torchdec
 from torchdec.check import check
-from torchdec.network.process_links import ProcessLinks
+from torchdec.network import Communicator
 
 pytestmark = pytest.mark.processes
 
@@ -22,11 +22,13 @@ def test_it_reports_the_backend_the_edges_and_the_steps():
     assert done.stdout.count("equal to the simulator") == 5
 
 
+def echo(peer, outgoing, incoming):
+    incoming.copy_(outgoing) if incoming.shape == outgoing.shape else incoming.zero_()
+
+
 def on_nccl(rank, echoing):
     if echoing:
-        ProcessLinks.swap = lambda _, channel, swaps: (
-            lambda: [swap.incoming.copy_(swap.outgoing) for swap in swaps]
-        )
+        Communicator.swap = lambda _, channel, swaps: lambda: [echo(*swap) for swap in swaps]
     with pretend_nccl():
         return check(torchdec.connect(device=gpu.GPU))
 

@@ -47,8 +47,9 @@ def check(network: Network) -> bool:
         if rank == 0:
             print(line, flush=True)
 
-    say(f"torch {torch.__version__}, {network.topology}, backend: {comm.links.backend}")
-    places = comm.links.gather(f"{network.device} on {socket.gethostname()}", str)
+    backend = "none" if comm.local else "nccl" if comm.transport.carrier else "gloo"
+    say(f"torch {torch.__version__}, {network.topology}, backend: {backend}")
+    places = comm.gather(f"{network.device} on {socket.gethostname()}", str)
     for node, place in places.items():
         say(f"rank {node}: {place}")
     for (a, b), (rate, latency) in edge_speeds(comm, network.device).items():
@@ -57,7 +58,7 @@ def check(network: Network) -> bool:
     for name, options in _MODES.items():
         expected = _train(simulate(network.topology), options)[rank]
         own = float((_train(network, options)[0] - expected).abs().max())
-        errors = comm.links.gather(own, float)
+        errors = comm.gather(own, float)
         wrong = [node for node, error in errors.items() if not error <= _TOLERANCE]
         sound &= not wrong
         verdict = f"the ranks {wrong} DIFFER from" if wrong else "equal to"

@@ -63,7 +63,7 @@ class Monitor:
             )
         self._optimizer, self._network = optimizer, optimizer.network
         self._space = workspace_of(optimizer)
-        self._comm, self._exchange = self._space.comm, self._space.exchange
+        self._comm, self._reducer = self._space.comm, self._space.reducer
         self._adaptive = every is None
         self._every = 1 if every is None else _checks.whole("every", every)
         digits = len(str(self._network.size - 1))
@@ -73,13 +73,13 @@ class Monitor:
         self._losses: list[Any] = []
         self._last_event = -1
         self._squares: dict[range, Tensor] = {}
-        self._waited = dict(self._comm.links.waited)
+        self._waited = dict(self._comm.transport.waited)
         self._last: int | None = None
         self._batch_size: int | None = None
         # Whether the last point came before rounds had covered the whole model.
         self._blind = False
         self._since, self._cost = time.perf_counter(), 0.0
-        self._exchange.observer = self._measure
+        self._reducer.wire.observer = self._measure
 
     def log(self, loss: Any = None, batch_size: int | None = None, **scalars: Any) -> None:
         """Call this after every `step()`.
@@ -92,7 +92,9 @@ class Monitor:
         if loss is not None:
             self._losses.append(loss.detach() if isinstance(loss, Tensor) else loss)
         step, self._batch_size = self._optimizer.steps, batch_size
-        events = [event for event in self._comm.links.events() if event[0] > self._last_event]
+        events = [
+            event for event in list(self._comm.membership.events) if event[0] > self._last_event
+        ]
         if events or self._last is None or step // self._every > self._last // self._every:
             self.flush()
         if events:
@@ -102,7 +104,7 @@ class Monitor:
             self._write(step, scalars)
         # Look at the next round, and with local steps or fragments wait for enough.
         due = (step + 1) % self._every == 0 or (self._blind and not self._covered())
-        self._exchange.observer = self._measure if due else None
+        self._reducer.wire.observer = self._measure if due else None
 
     def flush(self) -> None:
         """Write a point for the last step now, as at the end of a run."""
@@ -111,15 +113,15 @@ class Monitor:
 
     def _measure(self, columns: slice, difference: Tensor) -> None:
         """Take note of some columns of `(W − I)x`, unless this step has had it before."""
-        if (key := range(self._exchange.width)[columns]) not in self._squares:
+        if (key := range(self._reducer.width)[columns]) not in self._squares:
             start = time.perf_counter()
             # A method that sends more than the parameters puts them last.
-            skip = max(0, self._exchange.width - self._space.layout.width - columns.start)
+            skip = max(0, self._reducer.width - self._space.layout.width - columns.start)
             self._squares[key] = difference[:, skip:].norm(dim=1).square()
             self._cost += time.perf_counter() - start
 
     def _covered(self) -> bool:
-        return sum(map(len, self._squares)) >= self._exchange.width
+        return sum(map(len, self._squares)) >= self._reducer.width
 
     def _write(self, step: int, values: dict[str, Any]) -> None:
         columns = {
@@ -145,15 +147,15 @@ class Monitor:
         self._since, self._cost = now, 0.0
 
     def _values(self, step: int, batch_size: int | None) -> dict[str, Any]:
-        comm, exchange = self._comm, self._exchange
-        dense = exchange.width * exchange.like.itemsize
+        comm, reducer = self._comm, self._reducer
+        dense = reducer.width * reducer.wire.like.itemsize
         values: dict[str, Any] = {
             "traffic/rounds": comm.stats.rounds,
             "traffic/bytes_sent": comm.sent,
-            "traffic/compression_ratio": dense / exchange.round_bytes,
+            "traffic/compression_ratio": dense / reducer.round_bytes,
         }
         if comm.tolerant:
-            values["ranks/reachable"] = len(comm.links.reachable())
+            values["ranks/reachable"] = len(comm.reachable())
         if self._losses:
             if isinstance(self._losses[0], Tensor):
                 loss = torch.stack(self._losses).float().mean(dim=0)
@@ -167,7 +169,7 @@ class Monitor:
             values["batch_size"] = batch_size
         elif schedule is not None and step:
             values["batch_size"] = schedule[step - 1]
-        steps, waited = max(1, step - (self._last or step - 1)), dict(comm.links.waited)
+        steps, waited = max(1, step - (self._last or step - 1)), dict(comm.transport.waited)
         for peer, seconds in waited.items():
             values[f"waiting_ms/rank_{peer}"] = 1000 * (seconds - self._waited.get(peer, 0)) / steps
         self._waited = waited

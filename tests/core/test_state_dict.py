@@ -114,7 +114,7 @@ def test_a_state_dict_is_a_copy():
     [
         (4, {"lr": 0.05}, "number of nodes: it has 3, but this optimizer has 4.*averaged"),
         (3, {"L": 1.0}, "method"),
-        (3, {"lr": 0.05, "compressor": PPS(samples=3)}, "compressor"),
+        (3, {"lr": 0.05, "tracking": True}, "channels"),
     ],
 )
 def test_a_checkpoint_from_another_set_up_is_refused(nodes, options, message):

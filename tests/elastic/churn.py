@@ -36,13 +36,13 @@ def die():
 
 def set_link(network, peer, up):
     """While it is down, this rank dials no one."""
-    transport = network._comm.links.transport
+    transport = network._comm.transport
     if up:
-        transport._dialer._closed.clear()
-        transport._dial()
+        transport.dialer._closed.clear()
+        transport.dial()
     else:
-        transport._dialer.close()
-        transport._connections[peer].cut()
+        transport.dialer.close()
+        transport.links[peer].cut()
 
 
 class Job:

@@ -60,7 +60,7 @@ def goes_on_beside_one_that_stands(rank, folder):
         churn.wait_for(folder / "2 is through")
     for _ in range(30 * rank):
         optimizer.step()
-    sent = optimizer._space.exchange.rounds_sent()
+    sent = optimizer._space.reducer.rounds_sent()
     (folder / f"{rank} is through").touch()
     x.data.fill_(rank)
     checkpoints.save()

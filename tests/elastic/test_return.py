@@ -38,7 +38,7 @@ def is_killed_and_returns(rank, folder, victims, options):
 
     mean = job.train(lambda: not first and job.whole, after_step)
     checkpoints.save()
-    exchange = job.optimizer._space.exchange
+    exchange = job.optimizer._space.reducer
     anchor = exchange.references[0].sum().item() if "traffic" in options else None
     return entered, states, (mean, anchor), job.log()
 
@@ -131,7 +131,7 @@ def is_bridged(rank, folder):
         churn.wait_for(folder / "bridged")
     job = churn.Job(folder, nx.star_graph([3, 0, 1, 2]), {"bridge": True}, compressor=Int8())
     spreads = []
-    membership = job.network._comm.links.transport.membership
+    membership = job.network._comm.membership
     while first and not membership.bridges:
         job.step()
         if rank == 3 and job.optimizer.steps == 3:
@@ -169,7 +169,7 @@ def test_bridges_close_a_gap_and_go_when_the_rank_is_back(tmp_path):
 def saves_over_a_bridge(rank, folder, resume):
     job = churn.Job(folder, "path", {"bridge": True}, compressor=Int8())
     checkpoints = torchdec.Checkpoints(folder / "run", job.optimizer)
-    membership = job.network._comm.links.transport.membership
+    membership = job.network._comm.membership
     if resume:
         checkpoints.restore()
         state = job.fingerprint()
@@ -197,7 +197,7 @@ def comes_late(rank, folder):
     job = churn.Job(folder, "ring", {"min_nodes": 2}, traffic="auto")
     entered = job.optimizer.steps, job.network.reachable
     mean = job.train(lambda: job.whole, (folder / "training").touch)
-    peers = sorted(job.network._comm.links.transport._connections)
+    peers = sorted(job.network._comm.transport.peers)
     return entered, mean, torch.distributed.is_initialized(), peers
 
 

@@ -20,7 +20,7 @@ def weathers(rank, job):
 
 
 @pytest.mark.processes
-@pytest.mark.parametrize("job", [1, 2])
+@pytest.mark.parametrize("job", range(4))
 def test_the_job_is_whole_after_each_trial(job):
     ((flaws, counts),) = ranks.run(1, weathers, job, timeout=150)
     assert flaws == []

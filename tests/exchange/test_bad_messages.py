@@ -11,7 +11,7 @@ from problems import Quadratic, small_net, train_net
 
 import torchdec
 from torchdec import PPS, Cast, DecentralizedSTM, Int8, RandK, TopK
-from torchdec.transport import NOT_FINITE
+from torchdec.network import NOT_FINITE
 
 MODES = [
     {"lr": 0.1},
@@ -117,9 +117,9 @@ FLAWS = [
 ]
 
 
-def garble(links, change):
+def garble(comm, change):
     """Make this rank send changed messages, announced with their true length."""
-    swap_headers, swap = links.swap_headers, links.swap
+    swap_headers, swap = comm.swap_headers, comm.swap
 
     def garbled_swap_headers(header, peers):
         swap_headers(header._replace(length=len(change(torch.zeros(header.length)))), peers)
@@ -128,7 +128,7 @@ def garble(links, change):
     def garbled_swap(channel, swaps):
         return swap(channel, [s._replace(outgoing=change(s.outgoing.clone())) for s in swaps])
 
-    links.swap_headers, links.swap = garbled_swap_headers, garbled_swap
+    comm.swap_headers, comm.swap = garbled_swap_headers, garbled_swap
 
 
 def hears_flaws(rank):
@@ -139,7 +139,7 @@ def hears_flaws(rank):
         optimizer = DecentralizedSTM([x], lr=0.1, network=network, compressor=compressor)
         optimizer.step()
         if rank == 2:
-            garble(network._comm.links, change)
+            garble(network._comm, change)
         with pytest.raises(RuntimeError) as caught:
             [optimizer.step() for _ in range(20)]
         seen.append((str(caught.value), bool((x == 1).all())))
@@ -159,12 +159,12 @@ def hears_a_flawed_collective(rank):
     seen, torchdec.transport.transport._OWN_WORD = [], 0.1
     for name, flaw in itertools.product(("average", "broadcast"), ("NaN", "length")):
         network = torchdec.connect("path")
-        links = network._comm.links
+        comm = network._comm
         x = torch.ones(1, 5 + (rank == 0 and flaw == "length"))
         x[0, 0] = math.nan if rank == 0 and flaw == "NaN" else 1
         with pytest.raises(RuntimeError) as caught:  # noqa: PT012
-            getattr(links, name)([x.clone()], finite=1)
-            links.gather(0, int)
+            getattr(comm, name)([x.clone()], finite=1)
+            comm.gather(0, int)
         seen.append(str(caught.value))
     return seen
 

@@ -12,7 +12,7 @@ from nccl import pretend_nccl
 import torchdec
 from torchdec import PPS, Cast, Decentralized, DecentralizedSTM, Dithering, Int8, RandK, TopK
 from torchdec.compression import measure_distortion
-from torchdec.exchange import exchange
+from torchdec.exchange import gossip
 
 pytestmark = pytest.mark.processes
 
@@ -52,12 +52,12 @@ def parameters(shapes, dtype, device):
 
 
 def counts_under_fake_tensors(rank, name, shapes):
-    def measure_on_the_cpu(codec, width, like):
-        measured = measure_distortion(codec, min(width, 4096), torch.empty(1, 0))
-        return measured._replace(message=codec.encode(like.new_empty(1, width), None))
+    def measure_on_the_cpu(compressor, width, like):
+        measured = measure_distortion(compressor, min(width, 4096), torch.empty(1, 0))
+        return measured._replace(message=compressor.encode(like.new_empty(1, width), None))
 
-    exchange.measure_distortion = measure_on_the_cpu
-    torchdec.core.sync.follow_loaded_weights = lambda space: None
+    gossip.measure_distortion = measure_on_the_cpu
+    torchdec.core.method.all_equal = lambda x, comm: False
     torchdec.core.start.digest = lambda tensors: ""
     torchdec.core.start._sample = lambda tensor: None
     torchdec.core.start.Start.check = lambda self: None

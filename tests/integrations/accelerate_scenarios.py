@@ -12,8 +12,6 @@ from torch.utils.data import DataLoader, IterableDataset
 import torchdec
 from torchdec.integrations.accelerate import DecentralizedAccelerator
 
-ALONE = ["check_it_equals_a_plain_loop", "check_a_resume_is_exact"]
-
 
 class Job:
     def __init__(
@@ -182,8 +180,7 @@ def check_the_ordinary_class_gets_a_warning(folder):
         DecentralizedAccelerator(cpu=True, traffic=0.1).prepare(ours)
 
 
-def check_z_the_end_leaves_the_mean(folder):
-    """It comes last, since it destroys the process group."""
+def check_the_end_leaves_the_mean(folder):
     job = Job().epoch()
     trace, means = fw.plain_loop(job.trace.batches, fw.ACCUMULATED)
     leads = job.accelerator.is_main_process

@@ -16,7 +16,6 @@ from torchdata.stateful_dataloader import StatefulDataLoader
 import torchdec
 from torchdec.integrations.lightning import DecentralizedStrategy
 
-ALONE = ["check_it_equals_a_plain_loop", "check_a_resume_is_exact"]
 logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
 
 

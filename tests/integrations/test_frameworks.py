@@ -1,41 +1,45 @@
-"""A framework takes seconds to import, so one job runs all of its scenarios."""
+"""Each framework's scenarios, every one a job of its own."""
 
 import importlib
-import inspect
 import os
+import re
 import warnings
+from pathlib import Path
 
 import pytest
 import ranks
 
 pytestmark = pytest.mark.processes
 FRAMEWORKS = ["accelerate", "lightning", "transformers"]
+ALONE = ["check_it_equals_a_plain_loop", "check_a_resume_is_exact"]
 
 
-def run_scenarios(rank, framework, folder, alone=False):
-    module = importlib.import_module(f"{framework}_scenarios")
+def scenarios_of(framework):
+    """Importing them here would take seconds."""
+    source = Path(__file__).with_name(f"{framework}_scenarios.py").read_text("utf-8")
+    return [(framework, name) for name in re.findall(r"^def (check_\w+)", source, re.MULTILINE)]
+
+
+def run_scenario(rank, framework, name, folder, alone=False):
+    for variable in ("RANK", "LOCAL_RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT") * alone:
+        del os.environ[variable]
+    scenario = getattr(importlib.import_module(f"{framework}_scenarios"), name)
     warnings.filterwarnings("error", module="torchdec")
-    names = [name for name, _ in inspect.getmembers(module) if name.startswith("check_")]
-    for name in module.ALONE if alone else names:
-        getattr(module, name)(folder / framework / name)
-    return len(names)
+    scenario(folder)
+    return rank
 
 
-def run_alone(rank, folder):
-    for name in ("RANK", "LOCAL_RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT"):
-        del os.environ[name]
-    # Lightning makes a process group, so it comes last.
-    order = sorted(FRAMEWORKS, key="lightning".__eq__)
-    return [run_scenarios(rank, framework, folder, alone=True) for framework in order]
+@pytest.mark.frameworks
+@pytest.mark.parametrize(("framework", "name"), [s for f in FRAMEWORKS for s in scenarios_of(f)])
+def test_two_ranks(framework, name, tmp_path):
+    assert ranks.run(2, run_scenario, framework, name, tmp_path / "run") == [0, 1]
 
 
+@pytest.mark.frameworks
+@pytest.mark.parametrize("name", ALONE)
 @pytest.mark.parametrize("framework", FRAMEWORKS)
-def test_two_ranks(framework, tmp_path):
-    assert all(ranks.run(2, run_scenarios, framework, tmp_path, timeout=120))
-
-
-def test_one_process_without_a_launcher(tmp_path):
-    assert all(ranks.run(1, run_alone, tmp_path)[0])
+def test_one_process_without_a_launcher(framework, name, tmp_path):
+    assert ranks.run(1, run_scenario, framework, name, tmp_path / "run", True) == [0]
 
 
 def test_importing_torchdec_imports_no_framework():

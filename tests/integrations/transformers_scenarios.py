@@ -11,7 +11,6 @@ from transformers import GPT2Config, GPT2LMHeadModel, TrainerCallback, TrainingA
 import torchdec
 from torchdec.integrations.transformers import DecentralizedTrainer
 
-ALONE = ["check_it_equals_a_plain_loop", "check_a_resume_is_exact"]
 transformers.logging.disable_progress_bar()
 
 

@@ -89,6 +89,42 @@ def test_an_exact_mean_with_an_outer_step_is_diloco(graph, nodes, options, fragm
     torch.testing.assert_close(x, expected)
 
 
+def plain_late_means(points, steps, every, fragments, delay):
+    """Each fragment's mean arrives `delay` steps after its turn, and keeps what came since."""
+    x, arrivals = torch.zeros_like(points), {}
+    for step in range(1, steps + 1):
+        x -= 0.1 * (x - points)
+        for part, change in arrivals.pop(step, ()):
+            part += change
+        if step % (every // fragments) == 0:
+            part = x.chunk(fragments, dim=1)[(step // (every // fragments) - 1) % fragments]
+            arrivals.setdefault(step + delay, []).append((part, part.mean(dim=0) - part))
+        for part, change in arrivals.pop(step, ()):
+            part += change
+    return x
+
+
+@pytest.mark.parametrize(
+    ("every", "fragments", "delay"),
+    [(1, 1, 0), (1, 1, 1), (6, 1, 4), (6, 3, 0), (6, 3, 1), (6, 3, 5), (6, 6, 6)],
+)
+def test_a_mean_comes_late_by_its_delay(every, fragments, delay):
+    points, options = targets(5, 60), {"local_steps": every, "fragments": fragments, "delay": delay}
+    x, _ = descend("ring", points, 29, **options, **TREE)
+    torch.testing.assert_close(x, plain_late_means(points, 29, every, fragments, delay))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"overlap": False}, {"local_steps": 3}, {"consensus": Chebyshev()}]
+)
+def test_an_outer_step_that_moves_nothing_changes_nothing(options):
+    sgd = lambda params: torch.optim.SGD(params, 0.02, momentum=0.9)  # noqa: E731
+    plain, idle = (
+        descend("ring", targets(6, 9), 30, sgd, **options, outer=o)[0] for o in (None, Outer(1, 0))
+    )
+    assert torch.equal(plain, idle)
+
+
 def test_inner_scale_is_a_smaller_rate_that_the_scheduler_does_not_see():
     options = {"local_steps": 3, **TREE}
     x, scaled = descend("ring", targets(3), 10, outer=Outer(1, 0.5, inner_scale=0.5), **options)
@@ -108,13 +144,13 @@ def test_compression_only_delays_the_mean_and_leaves_all_nodes_equal(compressor)
     x = torch.zeros_like(points, requires_grad=True)
     network = simulate("one-peer", 5)
     optimizer = DecentralizedSTM([x], 1.0, 0.0, network=network, compressor=compressor, **TREE)
-    exchange, missing = workspace_of(optimizer).exchange, []
+    reducer, missing = workspace_of(optimizer).reducer, []
     for step in range(120):
         x.grad = -points / 10 if step < 10 else torch.zeros_like(x)
         optimizer.step()
         assert (x == x[0]).all()
         missing.append(points.mean(dim=0) * min(1, (step + 1) / 10) - x[0].detach())
-        held = exchange._errors.view(5, -1).sum(dim=0)[: x.shape[1]]
+        held = reducer.errors.view(5, -1).sum(dim=0)[: x.shape[1]]
         torch.testing.assert_close(held, missing[-1])
     assert missing[-1].norm() <= 0.1 * missing[9].norm() + 1e-6
 
@@ -170,6 +206,7 @@ RESUMED = [
     {"outer": Outer(0.7, 0.5), "local_steps": 4, "fragments": 2, "compressor": LowBit(4)},
     {"outer": Outer(0.7, 0.5), "local_steps": 3, "consensus": Chebyshev()},
     {"tracking": True, "compressor": Int8()},
+    {"compressor": Dithering(3), "local_steps": 4, "fragments": 4, "delay": 3, **TREE},
     {"traffic": 1 / 20, "tracking": True},
 ]
 
@@ -221,6 +258,8 @@ def test_another_methods_checkpoint_is_refused():
     ("options", "words"),
     [
         ({"fragments": 3, "local_steps": 2}, "Raise local_steps"),
+        ({"delay": 3, "local_steps": 2, **TREE}, "Raise local_steps"),
+        ({"delay": -1, **TREE}, "delay must be"),
         ({"fragments": 2, "local_steps": 2, "consensus": Chebyshev()}, "Gossip"),
         ({"fragments": 9, "local_steps": 9}, "more than the 4 numbers"),
         ({"outer": (0.7, 0.9)}, "must be an Outer"),

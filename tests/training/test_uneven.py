@@ -2,11 +2,9 @@
 
 import os
 import signal
-import sys
 import textwrap
-import time
-import warnings
 
+import memory
 import pytest
 import ranks
 import torch
@@ -156,7 +154,7 @@ def last_calls_get_the_last_model(rank, make, folder):
         final.save()
     with optimizer.averaged():
         assert optimizer.network.stats.rounds == 23
-    saved = [sorted(path.name[:6] for path in c._folder.glob("*.pt")) for c in (latest, final)]
+    saved = [sorted(path.name[:6] for path in c._files.path.glob("*.pt")) for c in (latest, final)]
     assert saved == [["step10"] * 3 + ["step20"] * 3, ["step23"] * 3 * (make is stm)]
 
 
@@ -203,7 +201,48 @@ def test_a_script_whose_variables_are_gone_at_its_exit(tmp_path):
     (tmp_path / "script.py").write_text(textwrap.dedent(script))
     done = ranks.python(tmp_path / "script.py", ranks=2)
     assert done.returncode == 0, done.stderr
-    assert done.stderr == "rank 0 is at its end, and only answers the others' rounds.\n"
+    assert done.stderr == "rank 0 is at its end, and only joins the others' exchanges.\n"
+
+
+EXITS = """
+    import os, sys, torch, torchdec
+    rank, caught = int(os.environ["RANK"]), sys.argv[1] == "caught"
+    optimizer = torchdec.DecentralizedSTM(torch.nn.Linear(9, 9), lr=0.1)
+    for _ in range(3 + 20 * rank):
+        optimizer.step()
+    try:
+        sys.exit(2 * (rank == 0))
+    except SystemExit as exit:
+        if not caught or exit.code == 0:
+            raise
+"""
+
+
+@pytest.mark.processes
+def test_a_failing_exit_leaves_at_once_unless_it_is_caught(tmp_path):
+    (script := tmp_path / "script.py").write_text(textwrap.dedent(EXITS))
+    (first, _), (second, error) = ranks.by_hand(2, script, "raised")
+    assert (first, second) == (2, 1)
+    assert "RuntimeError: rank 0 closed" in error
+    assert [status for status, _ in ranks.by_hand(2, script, "caught")] == [0, 0]
+
+
+def evaluates_in_two_files(rank):
+    """Rank 0 ends early, in a call that has the same line as the others' routine one."""
+    source = "def mean(optimizer, x):\n    with optimizer.averaged():\n        return x.item()"
+    routine, final = ({"__name__": name} for name in ("routine", "final"))
+    exec(source, routine), exec(source, final)
+    optimizer = DecentralizedSTM([x := torch.zeros(1, requires_grad=True)], 0.1, 0.0)
+    for step in range(1, [3, 13][rank]):
+        x.grad = -torch.ones(1)
+        optimizer.step()
+        if step % 2 == 0:
+            routine["mean"](optimizer, x)
+    return final["mean"](optimizer, x)
+
+
+def test_calls_at_the_same_line_of_two_files_are_told_apart():
+    assert memory.run(2, evaluates_in_two_files) == [pytest.approx(0.1 * (2 + 12) / 2)] * 2
 
 
 def misuses(rank, fault, folder):
@@ -221,14 +260,10 @@ def misuses(rank, fault, folder):
         checkpoints.save()
     if rank == 0 and fault == "adds a group":
         optimizer.add_param_group({"params": [torch.ones(2, requires_grad=True)]})
-    if rank == 0 and fault == "gives up":
-        with pytest.raises(SystemExit):
-            sys.exit(3)
-        return ranks.Failure(SystemExit, "rank 0 closed")
-    if fault in ("saves alone", "gives up"):
+    if fault == "saves alone":
         train_net(model, optimizer, 3)
     with optimizer.averaged():
-        return None
+        pass
 
 
 @pytest.mark.processes
@@ -243,7 +278,6 @@ def test_a_call_that_the_others_never_make_is_an_error(tmp_path):
     [
         ("adds a group", "rank 0 is making an optimizer, adding parameters"),
         ("planned", "needs every node in every step"),
-        ("gives up", "rank 0 closed"),
     ],
 )
 def test_what_cannot_work_is_an_error_on_all_ranks(fault, words, tmp_path):
@@ -254,15 +288,16 @@ def test_what_cannot_work_is_an_error_on_all_ranks(fault, words, tmp_path):
 def waits_long(rank):
     optimizer = stm(torch.nn.Linear(1, 1), network=torchdec.connect(timeout=2))
     for _ in range(110 * rank):
-        time.sleep(0.04)
+        memory.world().sleep(0.04)
         optimizer.step()
-    with warnings.catch_warnings(record=True) as caught, optimizer.averaged():
-        return ["makes a call alone" in str(warning.message) for warning in caught]
+    with optimizer.averaged():
+        return optimizer.steps
 
 
-@pytest.mark.processes
 def test_a_wait_may_outlast_the_timeout_and_a_very_long_one_warns():
-    assert ranks.run(2, waits_long) == [[True], []]
+    with pytest.warns(UserWarning, match="rank 0 .* makes a call alone") as caught:
+        assert memory.run(2, waits_long) == [0, 110]
+    assert len(caught) == 1
 
 
 def loses_the_longest_shard(rank):

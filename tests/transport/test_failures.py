@@ -65,7 +65,7 @@ def test_a_kill_in_mid_transfer_is_noticed_without_the_timeout():
 
 def waits_in_a_circle(rank):
     network = torchdec.connect("ring", timeout=2)
-    network._comm.links._transport.post([((rank + 1) % 3, torch.zeros(1))], [], tag=9)()
+    network._comm.transport.post([((rank + 1) % 3, torch.zeros(1))], [], tag=9)()
 
 
 @pytest.mark.processes
@@ -89,10 +89,10 @@ class SlowGroup:
 def waits_behind_a_slow_link(rank, folder):
     """One message from 0 to 1 takes four timeouts. Ranks 2 and 3 have only each other's word."""
     network = torchdec.connect("path", timeout=1.5)
-    transport = network._comm.links._transport
+    transport = network._comm.transport
     x = torch.full((30 << 17 if rank < 2 else 1,), float(rank))
     if rank == 1:
-        transport._connections[0]._group = SlowGroup(transport._connections[0]._group)
+        transport.links[0]._group = SlowGroup(transport.links[0]._group)
     if rank > 0:
         transport.post([(rank - 1, x)], [], tag=9)()
     if rank < 3:

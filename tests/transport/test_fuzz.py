@@ -11,13 +11,14 @@ import resource
 import time
 from functools import partial
 
+import memory
 import pytest
 import ranks
 import torch
 
 import torchdec
 from torchdec import PPS, Cast, DecentralizedSTM, Dithering, Int8, LowBit, RandK, TopK, TreeAverage
-from torchdec.transport import Header, agree, all_gather, from_buffer
+from torchdec.transport import Header, from_buffer
 from torchdec.transport.lobby import Identity, Lobby
 from torchdec.transport.secret import Secret
 from torchdec.transport.store import GroupStore
@@ -79,40 +80,23 @@ def assert_names_rank_1(errors):
     assert [error for error in filter(None, errors) if "rank 1 " not in error] == []
 
 
-class Peer:
-    """A transport to a rank 1 that answers with what this rank has said, garbled."""
-
-    rank = 0
-
-    def __init__(self, draw):
-        self.draw, self.text, self.said = draw, None, None
-
-    def gather(self, value, shape):
-        self.said = [True, [[1, [0], value]]]
-        return {n: entry.value for n, entry in all_gather(self, [1], value, shape, 2, 0).items()}
-
-    def post_control(self, receives, sends, tag):
-        for _, landing in receives:
-            if landing.dtype == torch.int64:
-                self.text = garbled_text(self.said, self.draw)
-                landing.fill_(len(self.text))
-                if self.draw.random() < 0.1:
-                    garbled = scramble(landing.numpy().tobytes(), self.draw)
-                    landing.copy_(from_buffer(garbled).view(torch.int64))
-            elif len(landing) == len(self.text):
-                landing.copy_(from_buffer(self.text))
-            else:
-                raise RuntimeError("rank 1 did not answer.")  # Its message matches no receive.
-        return set
-
-    def reject(self, peer, cause):
-        raise RuntimeError(cause)
+def garbles_a_handshake(rank, draw):
+    comm = torchdec.connect("ring", timeout=5)._comm
+    if rank == 1:
+        tell = (link := comm.transport.links[0]).tell
+        link.tell = lambda text: tell(
+            garbled_text(json.loads(text), draw) if b"ballot" in text else text
+        )
+    extras = comm.agree({"a": "b"}, {"L": [1.5]}, dict[str, list[float]])
+    assert all(sum(values) is not None for extra in extras for values in extra.values())
 
 
+@pytest.mark.slow
 def test_handshakes():
     def shakes_hands(draw):
-        extras = agree(Peer(draw).gather, {"a": "b"}, {"L": [1.5]}, dict[str, list[float]])
-        assert all(sum(values) is not None for extra in extras for values in extra.values())
+        failure, _ = memory.outcomes(2, garbles_a_handshake, draw)
+        assert failure is None or failure.kind in (RuntimeError, ValueError), failure.trace
+        return failure and failure.message
 
     assert_names_rank_1(outcomes(1500, shakes_hands))
 
@@ -137,36 +121,35 @@ def test_records_in_the_store_start_no_job():
 
 
 def pair(on_failure="raise", **options):
-    torchdec.transport.transport._OWN_WORD = 0  # The sender will not own up.
     network = torchdec.connect("ring", timeout=20, on_failure=on_failure)
     x = torch.linspace(-1, 1, 300, requires_grad=True)
     optimizer = DecentralizedSTM([x], lr=0.1, network=network, **options)
-    return x, optimizer, network._comm.links
+    return x, optimizer, network._comm
 
 
 NOTICES = [
     ["alive", 0.5],
     ["leaving", None],
     ["note", 0, [0, [1, 1, 0.1, 0.1]]],
-    ["progress", 0, 0, 1, 0, [0]],
-    ["arrival", 9, 1, [2, 0, 7, 3, [[2, 7]], None]],
-    ["wish", 99, "stop", 1],
+    ["progress", 0, [0, 0, 1, 0, [0]]],
+    ["ballot", "barrier", 9, 1, [0], [2, 0, 7, 3, [7], None]],
+    ["ballot", "step", 99, 1, [0], ["stop"]],
+    ["request", "stop", 0],
     ["lost", 0, 1],
 ]
 
 
 def hears_notices(rank, on_failure):
     """Rank 0 takes the texts as its listening thread does, and then uses what they have left."""
-    _, optimizer, links = pair(on_failure)
-    transport, tolerant = links._transport, on_failure == "continue"
+    _, optimizer, comm = pair(on_failure)
+    transport = comm.transport
 
     def hears(draw):
-        notice = draw.choice(NOTICES)
-        text = garbled_text(["in", 0, notice] if tolerant and draw.random() < 0.7 else notice, draw)
         transport._reasons.clear()
-        transport._hear(1, torchdec.transport.shapes.parse(text))
+        transport.failure = None
+        transport._hear(1, transport.links[1], garbled_text(draw.choice(NOTICES), draw))
         optimizer._rates.look(optimizer.param_groups, 1, 1)
-        json.dumps([sum(transport.roll_call.furthest.recent), links.reachable()])
+        json.dumps([sum(transport.coordinator.furthest.recent), comm.reachable()])
         return transport._reasons.get(1)
 
     def reject(peer, cause):
@@ -175,38 +158,36 @@ def hears_notices(rank, on_failure):
     errors = None
     if rank == 0:
         # A segment may arrive between the sender's two looks at its clock.
-        assert transport._hear(1, ["alive", -0.01])
-        transport._tell_all = transport._hear_failure = lambda *_: None
+        assert transport._hear(1, transport.links[1], b'["alive", -0.01]')
         transport.reject = reject
         errors = outcomes(1000, hears)
-    torch.distributed.barrier()
+    memory.world().sleep(1)
     transport.abort("done")
     return errors
 
 
-@pytest.mark.processes
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("on_failure", ["raise", "continue"])
 def test_notices(on_failure):
-    assert_names_rank_1(ranks.run(2, hears_notices, on_failure)[0])
+    assert_names_rank_1(memory.run(2, hears_notices, on_failure)[0])
 
 
 def hears_frames_and_headers(rank):
     def hears(draw):
-        _, optimizer, links = pair()
+        _, optimizer, comm = pair()
         optimizer.step()
-        connection, kind = links._transport._connections[1 - rank], draw.randrange(4)
+        link, kind = comm.transport.links[1 - rank], draw.randrange(4)
         if rank == 1 and kind == 0:
-            frame = from_buffer(draw.randbytes(127) + b" ")
-            connection._group.send([frame], 0, 0).wait()
+            frame = draw.randint(1, 252).to_bytes(4, "little") + draw.randbytes(252)
+            link._group.send([from_buffer(frame)], 0, 0).wait()
         elif rank == 1:
-            send = links._transport.post_control
+            send = comm.transport.post_on_links
 
-            def post_control(receives, sends, tag):
+            def post_on_links(receives, sends, tag):
                 data = scramble(sends[0][1].numpy().tobytes(), draw) if tag == 0 else None
                 return send(receives, [(0, from_buffer(data))] if data else sends, tag)
 
-            links._transport.post_control = post_control
+            comm.transport.post_on_links = post_on_links
         for _ in range(200):
             optimizer.step()
 
@@ -240,26 +221,25 @@ def decodes_messages(rank):
     errors = {}
     for compressor in COMPRESSORS:
         for consensus in [None] + [TreeAverage()] * (compressor is not None):
-            x, optimizer, links = pair(compressor=compressor, consensus=consensus, overlap=False)
+            x, optimizer, comm = pair(compressor=compressor, consensus=consensus, overlap=False)
             optimizer.step()
-            state, x.grad = optimizer.state_dict()["torchdec"], torch.randn(300)
-            start, messages = x.detach().clone(), record_a_step(optimizer, links)
+            state, x.grad = optimizer.state_dict(), torch.randn(300)
+            start, messages = x.detach().clone(), record_a_step(optimizer, comm)
             if rank == 0:
                 replay = partial(replays, x, start, optimizer, state, messages)
                 errors[repr(compressor), bool(consensus)] = outcomes(40, replay)
-            torch.distributed.barrier()
-            links._transport._leave = lambda _: None
-            links.abort("done")
+            memory.world().sleep(1)
+            comm.abort("done")
     return errors
 
 
-def record_a_step(optimizer, links):
+def record_a_step(optimizer, comm):
     def recording(channel, swaps):
         swap(channel, swaps)()
         messages.extend(each.incoming.numpy().tobytes() for each in swaps if each.incoming.numel())
         return lambda: None
 
-    messages, swap, links.swap = [], links.swap, recording
+    messages, swap, comm.swap = [], comm.swap, recording
     optimizer.step()
     return messages
 
@@ -270,24 +250,25 @@ def replays(x, start, optimizer, state, messages, draw):
             landing.copy_(from_buffer(next(inbox)).view_as(landing))
         return lambda: None
 
-    links, blamed = optimizer._comm.links, []
+    comm, blamed = optimizer._comm, []
     inbox = iter([scramble(messages[0], draw), *messages[1:]])
-    links.swap, links.swap_headers = swap, lambda *_: lambda: None
-    links.reject, links.abort = lambda _, cause: blamed.append(cause), RuntimeError
+    comm.swap, comm.swap_headers = swap, lambda *_: lambda: None
+    comm.transport.reject, comm.abort = lambda _, cause: blamed.append(cause), RuntimeError
     x.data.copy_(start)
-    optimizer._space.load_state_dict(state, optimizer._entries(), True)
+    optimizer.load_state_dict(state)
+    optimizer._first_step.changes = None
     try:
         optimizer.step()
     finally:
-        del links.abort
+        del comm.abort
         assert x.isfinite().all()
     return blamed[0] if blamed else None
 
 
-@pytest.mark.processes
+@pytest.mark.slow
 def test_each_compressors_messages():
     found = []
-    for (_, on_a_tree), errors in ranks.run(2, decodes_messages)[0].items():
+    for (_, on_a_tree), errors in memory.run(2, decodes_messages)[0].items():
         # Huge finite numbers are a value. A tree's sum of them may overflow, which is no decoding.
         found += [e for e in errors if not (on_a_tree and e and e.startswith("rank 0 has NaN"))]
         assert None in errors

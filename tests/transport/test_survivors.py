@@ -14,7 +14,7 @@ from problems import Quadratic, metropolis
 
 import torchdec
 from torchdec import Chebyshev, DecentralizedSTM, Gossip, Int8, QuadraticPenalty, TopK
-from torchdec.transport import Tree
+from torchdec.network import TreeRound
 
 
 def connect(topology, timeout=60):
@@ -24,8 +24,8 @@ def connect(topology, timeout=60):
 def cut(network, a, b):
     """For good."""
     if network.nodes == [a]:
-        network._comm.links._transport._dialer.close()
-        network._comm.links._transport._connections[b].cut()
+        network._comm.transport.dialer.close()
+        network._comm.transport.links[b].cut()
 
 
 def survives(rank, size, topology, how, victim, options):
@@ -108,15 +108,15 @@ def dies_inside_averaged(rank, victim, operation):
     optimizer = DecentralizedSTM([x], lr=0.1, network=network)
     x.data.fill_(2**rank)
     if rank == victim:
-        original, calls = Tree._send, iter(range(99))
+        original, calls = TreeRound._post, iter(range(99))
 
         def send(*args):
             if next(calls) == operation:
                 time.sleep(0.2)
                 os.kill(os.getpid(), signal.SIGKILL)
-            original(*args)
+            return original(*args)
 
-        Tree._send = send
+        TreeRound._post = send
     with optimizer.averaged():
         return x.unique().tolist()
 

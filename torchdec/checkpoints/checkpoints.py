@@ -9,10 +9,10 @@ from typing import Any
 
 from torchdec import _checks
 from torchdec.checkpoints.files import File, files_in, read, write
+from torchdec.checkpoints.folder import Folder
 from torchdec.checkpoints.parts import Parts
 from torchdec.checkpoints.resize import Mean
 from torchdec.core import FROM_THE_MEAN, Method, workspace_of
-from torchdec.network import Handover
 from torchdec.transport import Purpose
 
 _log = logging.getLogger("torchdec")
@@ -28,7 +28,7 @@ class Checkpoints:
     Args:
         folder: Where this rank keeps its files. Each shard of a sharded model has a folder in it.
         optimizer: The decentralized optimizer. Files are named by its steps, with those in which
-            this rank only answered the others.
+            this rank only waited for the others.
         keep: How many steps to keep. At least two, so that a damaged file is not the end.
         **parts: The model, and whatever else has `state_dict` and `load_state_dict`, such as a
             scheduler, a `GradScaler` or a `StatefulDataLoader`; also a `torch.Generator`. The
@@ -61,24 +61,20 @@ class Checkpoints:
                 "If you use Decentralized, pass the wrapper."
             )
         space, self._parts = workspace_of(optimizer), Parts(optimizer, parts)
-        self._root, self._folder = Path(folder), Path(folder, space.shard.name or "")
+        self._root, self._member = Path(folder), space.member
         self._keep = _checks.whole("keep", keep, minimum=2)
         self._optimizer, self._network, self._space = optimizer, optimizer.network, space
-        # The newest steps known to be on every rank, lost ones included. Ranks may differ by one
-        # in what they know, so two always leave one in common.
-        self._whole: list[int] = []
+        self._files = Folder(Path(folder, space.shard.name or ""), self._parts, space)
         self._watching, self._site = False, next(space.member.sites)
         space.member.offer(Purpose.SAVE, self._save, self._site)
-        space.member.enrol(self._give_state, self._take_state, self._site)
-        if space.comm.links.alone:
-            space.member.catch_up(self._site)
+        space.member.enrol(self._files, self._site)
 
     def save(self) -> None:
         """Write this rank's state, wait for the others to have done so, and delete old steps.
 
-        Until all ranks have arrived, this one answers the rounds of those that still train.
+        Until all ranks have arrived, this one joins the exchanges of those that still train.
         """
-        self._save(self._space.member.meet(Purpose.SAVE, self._site, None))
+        self._save(self._member.barrier(Purpose.SAVE, self._site, None))
 
     def save_if_preempted(self, signals: Sequence[int] = (signal.SIGTERM,)) -> None:
         """Call this at the end of every step. If any rank was signalled, all save and exit.
@@ -86,49 +82,37 @@ class Checkpoints:
         They save a step or two later, and exit with the status 128 + the signal's number. The first
         call replaces the handlers of `signals`. Until one comes, a call sends nothing.
         """
-        meetings = self._space.comm.meetings
+        member = self._member
         if not self._watching:
             for number in signals:
-                signal.signal(
-                    number, lambda received, _: setattr(meetings.roll_call, "stop", received)
-                )
+                signal.signal(number, lambda received, _: member.signal(received))
             self._watching = True
-        if meetings.stop:
-            self._save(self._space.member.meet(Purpose.SAVE, self._site, meetings.stop))
+        if member.stop:
+            self._save(self._member.barrier(Purpose.SAVE, self._site, member.stop))
 
     def _save(self, stops: list[int | None]) -> None:
-        with self._space.comm.meetings.occupied():
-            self._space.align_clocks()
+        with self._member.occupied():
             self._write_and_rotate(self._space.clock)
         if stop := max(number or 0 for number in stops):
             _log.warning("saved step %d after signal %d, and exits.", self._space.clock, stop)
             raise SystemExit(128 + stop)
 
     def _write_and_rotate(self, step: int) -> None:
-        if later := [other for other in self._steps() if other > step]:
+        if later := [other for other in self._files.steps() if other > step]:
             raise ValueError(
-                f"{self._folder} has step {later[-1]} of another run, and this one is at step "
+                f"{self._files.path} has step {later[-1]} of another run, and this one is at step "
                 f"{step}. Call restore() before training, or use another folder."
             )
         self._space.check_finite()
-        write(self._path(step), self._parts.state())
-        answers = self._gather(self._steps(), list[int])
+        write(self._files.file(step), self._parts.state())
+        answers = self._gather(self._files.steps(), list[int])
         if len(answers) == self._network.size:
-            self._whole = _common(answers)[-2:]
+            self._files.whole = _common(answers)[-2:]
         # A step that was saved while a rank was away is not common, and goes in its turn too.
         if len(common := _common(answers)) >= self._keep:
-            for old in self._steps():
-                if old < common[-self._keep] and old not in self._whole:
-                    self._path(old).unlink()
-
-    def _give_state(self) -> dict[str, Any]:
-        return {"parts": self._parts.for_a_neighbour(), "whole": self._whole}
-
-    def _take_state(self, handover: Handover) -> None:
-        if handover.state is not None:
-            self._parts.load_from_a_neighbour(handover.state["parts"])
-            self._whole = sorted({*self._whole, *handover.state["whole"]})
-            self._set_aside(after=self._space.clock)
+            for old in self._files.steps():
+                if old < common[-self._keep] and old not in self._files.whole:
+                    self._files.file(old).unlink()
 
     def restore(self) -> int:
         """Load the newest step that every rank has, and return this rank's `steps`; or 0, if new.
@@ -136,15 +120,13 @@ class Checkpoints:
         If a job of another size has saved a newer one, all ranks start from the mean of its files.
         A rank that has come to a running job gets the parts from a neighbour, and reads no file.
         """
-        if self._space.comm.links.alone:
-            # Making a scheduler has changed the optimizer's rates.
-            for site in (0, self._site):
-                self._space.member.catch_up(site)
+        # Making a scheduler has changed the optimizer's rates, so it catches up again.
+        if self._member.catch_up(0, self._site):
             return self._optimizer.steps
         self._check_shards()
-        size, listed = self._network.size, self._gather(files_in(self._folder), list[File])
+        size, listed = self._network.size, self._gather(files_in(self._files.path), list[File])
         seen = {rank: [File(*file) for file in files] for rank, files in listed.items()}
-        answers = self._gather(self._steps(), list[int])
+        answers = self._gather(self._files.steps(), list[int])
         others = {(f.step, f.size) for files in seen.values() for f in files if f.size != size}
         candidates = [*others, *((step, size) for step in _common(answers))]
         shards = self._space.shard.gather((candidates, len(set().union(*answers.values()))))
@@ -154,16 +136,16 @@ class Checkpoints:
             if nodes != size and any(self._space.shard.gather(further)):
                 break  # This job has got further since, so its files have been lost.
             if self._load_own(step) if nodes == size else self._load_mean(step, nodes, seen):
-                self._set_aside(after=step)
+                self._files.set_aside(after=step)
                 return self._optimizer.steps
         # A crash in the first save leaves one step on some ranks. Anything else is a loss.
         if usable or any(steps > 1 for _, steps in shards):
             has = "; ".join(f"rank {rank} has {steps}" for rank, steps in answers.items())
             raise RuntimeError(
-                f"there is no step in {self._folder} that every rank can read: {has}. Give each "
-                "rank the disk that it saved on, or use another folder to start afresh."
+                f"there is no step in {self._files.path} that every rank can read: {has}. Give "
+                "each rank the disk that it saved on, or use another folder to start afresh."
             )
-        self._set_aside(after=-1)
+        self._files.set_aside(after=-1)
         return 0
 
     def _check_shards(self) -> None:
@@ -180,40 +162,25 @@ class Checkpoints:
         return all(self._space.shard.gather(success))
 
     def _load_own(self, step: int) -> bool:
-        saved = read(self._path(step))
+        saved = read(self._files.file(step))
         readable = all(self._gather(saved is not None, bool).values())
         if not self._in_all_shards(readable) or saved is None:
             return False
         self._parts.load(saved)
-        self._whole = [step]
+        self._files.whole = [step]
         return True
 
     def _load_mean(self, step: int, nodes: int, seen: dict[int, list[File]]) -> bool:
         if self._space.comm.simulated:
             raise ValueError(
-                f"{self._folder} has checkpoints of {nodes} nodes, but this simulation has "
+                f"{self._files.path} has checkpoints of {nodes} nodes, but this simulation has "
                 f"{self._network.size}. {FROM_THE_MEAN}"
             )
-        mean = Mean(self._folder, self._parts, self._space.comm)
+        mean = Mean(self._files.path, self._parts, self._space.comm)
         return self._in_all_shards(mean.load(step, nodes, seen))
 
     def _gather(self, value: Any, shape: Any) -> dict[int, Any]:
-        return self._space.comm.links.gather(value, shape, Purpose.SAVE)
-
-    def _path(self, step: int) -> Path:
-        return self._folder / File(step, self._network.size, self._network.nodes[0]).name
-
-    def _steps(self) -> list[int]:
-        ours = self._network.size, self._network.nodes[0]
-        return [file.step for file in files_in(self._folder) if (file.size, file.rank) == ours]
-
-    def _set_aside(self, after: int) -> None:
-        """Keep steps that the job will take anew from being matched with the new ones."""
-        for step in self._steps():
-            if step > after:
-                path = self._path(step)
-                unused = path.replace(path.with_suffix(".unused"))
-                _log.warning("not every rank can read step %d. Its file is now %s.", step, unused)
+        return self._space.comm.gather(value, shape, Purpose.SAVE)
 
 
 def _common(answers: dict[int, list[int]]) -> list[int]:

@@ -1,6 +1,8 @@
 """What a checkpoint holds: its parts' states, and those of the global random generators."""
 
+import copy
 import random
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +17,22 @@ from torchdec.core import (
     is_sharded,
     is_statistic,
     local,
-    portable,
+    saver_of,
     sharded_like,
     workspace_of,
+)
+from torchdec.registry import (
+    AVERAGED,
+    COMMON,
+    PERSONAL,
+    Change,
+    Entry,
+    Kind,
+    Kinds,
+    Merge,
+    Registry,
+    Scope,
+    select,
 )
 
 _LOOSE = "its other parameters"
@@ -37,20 +52,23 @@ class Parts:
             if not (hasattr(part, "load_state_dict") or isinstance(part, torch.Generator)):
                 raise ValueError(f"{name} has no state_dict() and load_state_dict() to save it by.")
         # The optimizer comes first: if it refuses a checkpoint, nothing else has changed.
-        self._optimizer = optimizer
-        self._parts: dict[str, Any] = {"optimizer": optimizer} | parts
+        self._optimizer, self._parts = optimizer, parts
+        saver = Entry(saver_of(optimizer).kinds, optimizer.state_dict, optimizer.load_state_dict)
+        self.registry = Registry(optimizer=saver)
+        for name, part in parts.items():
+            state = partial(_state, part, optimizer)
+            self.registry[name] = Entry(_kinds(part), state, partial(_load, part))
 
     def state(self) -> dict[str, Any]:
-        parts = {name: self._state(part) for name, part in self._parts.items()}
         draws = random_state(self._optimizer.network.device)
-        return {"format": FORMAT, "parts": parts, "random": draws}
+        return {"format": FORMAT, "parts": self.registry.save(), "random": draws}
 
     def check(self, saved: dict[str, Any]) -> None:
         check_format(saved["format"])
-        if saved["parts"].keys() != self._parts.keys():
+        if saved["parts"].keys() != self.registry.keys():
             raise ValueError(
                 f"the checkpoint has the parts {list(saved['parts'])}, but this job has "
-                f"{list(self._parts)}. Pass Checkpoints the same parts as when it saved."
+                f"{list(self.registry)}. Pass Checkpoints the same parts as when it saved."
             )
 
     def load(self, saved: dict[str, Any]) -> None:
@@ -59,64 +77,63 @@ class Parts:
         set_random_state(saved["random"], self._optimizer.network.device)
 
     def load_some(self, states: dict[str, Any]) -> None:
-        for name, part in self._parts.items():
-            if name in states:
-                state: Any = _sharded(part, states[name]) if _has_shards(part) else states[name]
-                load = part.set_state if isinstance(part, torch.Generator) else part.load_state_dict
-                load(state)
-                if isinstance(part, torch.utils.data.DataLoader):
-                    _resume_without_drawing(part)
+        for name in (name for name in self.registry if name in states):
+            self.registry[name].load(states[name])
 
     def for_any_rank(self, saved: dict[str, Any]) -> dict[str, Any]:
-        """The states without those that choose a rank's data, which would be the same on all."""
         self.check(saved)
-        states = {n: s for n, s in saved["parts"].items() if not _draws_data(self._parts[n])}
-        return states | {"optimizer": portable(states["optimizer"])}
+        optimizer = saver_of(self._optimizer).portable(saved["parts"]["optimizer"])
+        return select(
+            saved["parts"] | {"optimizer": optimizer}, self.registry.kinds, [Change.OWNER]
+        )
 
     def for_a_neighbour(self) -> dict[str, Any]:
-        """The states that a rank which comes back needs, beside what its optimizer gets."""
-        optimizer, states = self._optimizer, {}
-        params = {param for group in optimizer.param_groups for param in group["params"]}
+        """The states that a rank which joins needs, beside what its optimizer gets."""
+        model, states = workspace_of(self._optimizer).model, {}
+        sent = {param for group in self._optimizer.param_groups for param in group["params"]}
         for name, part in self._parts.items():
-            own = _draws_data(part) or isinstance(part, torch.amp.GradScaler | _Tensors)
-            if own or part is optimizer or part is workspace_of(optimizer).model:
-                continue
-            states[name] = self._state(part)
-            if isinstance(part, nn.Module):
+            if part is not model and name != _LOOSE:
+                states[name] = self.registry[name].save()
+            if part is not model and isinstance(part, nn.Module):
                 named = part.named_parameters(remove_duplicate=False)
-                sent = {key for key, param in named if param in params}
-                states[name] = {k: value for k, value in states[name].items() if k not in sent}
-        return states
+                states[name] |= {key: None for key, param in named if param in sent}
+        return select(states, self.registry.kinds, [Change.JOIN])
 
-    def load_from_a_neighbour(self, states: dict[str, Any]) -> None:
-        modules = {name: p for name, p in self._parts.items() if isinstance(p, nn.Module)}
-        whole = {
-            name: modules[name].state_dict() | states[name] for name in modules.keys() & states
-        }
-        self.load_some(states | whole)
 
-    def has_a_mean(self, name: str, key: Any) -> bool:
-        """Whether the float tensors under a key of a part's state may be averaged."""
-        if isinstance(part := self._parts[name], nn.Module):
-            buffers = dict(part.named_buffers(remove_duplicate=False))
-            return key not in buffers or is_statistic(key)
-        return name in ("optimizer", _LOOSE)
+def _kinds(part: Any) -> Kinds:
+    """What chooses a rank's data must not be the same on all."""
+    data = torch.utils.data
+    if isinstance(part, nn.Module):
+        buffers = (name for name, _ in part.named_buffers(remove_duplicate=False))
+        return {"*": AVERAGED} | {name: COMMON for name in buffers if not is_statistic(name)}
+    if isinstance(part, torch.Generator | data.DataLoader | data.Sampler | data.Dataset):
+        return COMMON if isinstance(part, ScheduledSampler) else PERSONAL
+    if isinstance(part, torch.amp.GradScaler):
+        return Kind(Scope.NODE, Merge.LEADER)
+    return AVERAGED if isinstance(part, _Tensors) else COMMON
 
-    def _state(self, part: Any) -> Any:
-        if isinstance(part, ScheduledSampler):
-            return part.state_dict(self._optimizer.steps)
-        if _has_shards(part):
-            return {key: local(value) for key, value in part.state_dict().items()}
-        return part.get_state() if isinstance(part, torch.Generator) else part.state_dict()
+
+def _state(part: Any, optimizer: Method) -> Any:
+    if isinstance(part, ScheduledSampler):
+        return part.state_dict(optimizer.steps)
+    if _has_shards(part):
+        return {key: local(value) for key, value in part.state_dict().items()}
+    return part.get_state() if isinstance(part, torch.Generator) else part.state_dict()
+
+
+def _load(part: Any, state: Any) -> None:
+    if isinstance(part, nn.Module):
+        # A module keeps what the optimizer has been given, and so has not come with it.
+        current, state = part.state_dict(), copy.copy(state)
+        for key, value in state.items():
+            state[key] = current[key] if value is None else sharded_like(current.get(key), value)
+    (part.set_state if isinstance(part, torch.Generator) else part.load_state_dict)(state)
+    if isinstance(part, torch.utils.data.DataLoader):
+        _resume_without_drawing(part)
 
 
 def _has_shards(part: Any) -> bool:
     return isinstance(part, nn.Module) and any(map(is_sharded, part.state_dict().values()))
-
-
-def _sharded(module: nn.Module, saved: dict[str, Any]) -> dict[str, Any]:
-    current = module.state_dict()
-    return {key: sharded_like(current.get(key), value) for key, value in saved.items()}
 
 
 def _resume_without_drawing(loader: Any) -> None:
@@ -131,12 +148,6 @@ def _resume_without_drawing(loader: Any) -> None:
             return loader._get_iterator()
 
     loader._get_iterator = once
-
-
-def _draws_data(part: Any) -> bool:
-    data = torch.utils.data
-    kinds = torch.Generator, data.DataLoader, data.Sampler, data.Dataset
-    return isinstance(part, kinds) and not isinstance(part, ScheduledSampler)
 
 
 class _Tensors:

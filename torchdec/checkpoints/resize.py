@@ -5,7 +5,6 @@ import io
 import logging
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from torch import Tensor
 from torchdec.checkpoints.files import File, read
 from torchdec.checkpoints.parts import Parts
 from torchdec.network import Communicator
+from torchdec.registry import means
 from torchdec.transport import Purpose
 
 _log = logging.getLogger("torchdec")
@@ -46,7 +46,7 @@ class Mean:
         states = torch.load(io.BytesIO(base64.b64decode(outline)), weights_only=True)
         counted = self._gather(self._counts, dict[str, int])
         counts = sum(map(Counter, counted.values()), Counter[str]())
-        for path, holder, key in self._averaged(states):
+        for path, holder, key in means(states, self._parts.registry.kinds):
             like = holder[key]
             total = (
                 self._sums.pop(path)
@@ -69,7 +69,7 @@ class Mean:
         return True
 
     def _gather(self, value: Any, shape: Any) -> dict[int, Any]:
-        return self._comm.links.gather(value, shape, Purpose.SAVE)
+        return self._comm.gather(value, shape, Purpose.SAVE)
 
     def _read_all(self, readers: dict[File, list[int]]) -> list[int]:
         """The old ranks whose files were read. If one copy is damaged, the next is tried."""
@@ -95,33 +95,12 @@ class Mean:
         if (saved := read(self._folder / file.name)) is None:
             return
         states = self._parts.for_any_rank(saved)
-        for path, holder, key in self._averaged(states):
+        for path, holder, key in means(states, self._parts.registry.kinds):
             self._sums[path] = _wide(holder[key]) + self._sums.get(path, 0)
             self._counts[path] += 1
             holder[key] = torch.empty_like(holder[key], device="meta")
         torch.save(states, outline := io.BytesIO())
         self._outlines[file.rank] = base64.b64encode(outline.getvalue()).decode()
-
-    def _averaged(self, states: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
-        """Each tensor that has a mean: a name that is the same in all files, and where it is."""
-        for name, state in states.items():
-            for path, holder, key in _float_tensors(state, ()):
-                if self._parts.has_a_mean(name, path[0]):
-                    yield f"{name}{path}{list(holder[key].shape)}", holder, key
-
-
-def _float_tensors(tree: Any, path: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...], Any, Any]]:
-    if isinstance(tree, dict | list):
-        for key in list(tree) if isinstance(tree, dict) else range(len(tree)):
-            value = tree[key]
-            if not isinstance(value, Tensor):
-                yield from _float_tensors(value, (*path, key))
-            elif (
-                value.layout == torch.strided
-                and value.numel()
-                and (value.is_floating_point() or value.is_complex())
-            ):
-                yield (*path, key), tree, key
 
 
 def _wide(tensor: Tensor) -> Tensor:

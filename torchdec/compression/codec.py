@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
@@ -70,9 +70,13 @@ def out_of_range(index: int, n: int) -> str:
     return f"the index {index} is out of range for {n} entries."
 
 
+def is_built_in(compressor: object) -> TypeGuard[BuiltIn]:
+    return isinstance(compressor, BuiltIn) and type(compressor).__module__.startswith("torchdec.")
+
+
 def codec_of(compressor: Compressor) -> Codec:
     """The codec of any compressor. A user's subclass of one of ours keeps its own overrides."""
-    if isinstance(compressor, BuiltIn) and type(compressor).__module__.startswith("torchdec."):
+    if is_built_in(compressor):
         return compressor._codec()  # noqa: SLF001
     methods = [getattr(compressor, name, None) for name in ("encode", "decode")]
     if isinstance(compressor, type | str) or not all(map(callable, methods)):

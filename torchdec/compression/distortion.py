@@ -1,18 +1,20 @@
 """Measuring a compressor, so that its user does not have to tune for it."""
 
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdec.compression.codec import Codec
+from torchdec.compression.codec import codec_of, is_built_in
+from torchdec.compression.protocol import Compressor
 
 
 class Distortion(NamedTuple):
     """What a compressor does to standard normal vectors.
 
     Attributes:
-        message: The message for one row.
+        message: Has the shape and the dtype of the message for one row.
         error: The mean of `‖Q − x‖² / ‖x‖²`.
         fidelity: The mean squared cosine between `Q` and `x`, which is the share of `x` that gets
             through at the best scale. It has two digits, so that all hosts find the same.
@@ -23,17 +25,27 @@ class Distortion(NamedTuple):
     fidelity: float
 
 
-def measure_distortion(codec: Codec, width: int, like: Tensor) -> Distortion:
-    generator = torch.Generator(like.device).manual_seed(0)
+def measure_distortion(compressor: Compressor, width: int, like: Tensor) -> Distortion:
+    """Ours are immutable, so each is measured once."""
+    measure: Any = _measure if is_built_in(compressor) else _measure.__wrapped__
+    return measure(compressor, width, like.dtype, like.device)
+
+
+@lru_cache(256)
+def _measure(
+    compressor: Compressor, width: int, dtype: torch.dtype, device: torch.device
+) -> Distortion:
+    codec, generator = codec_of(compressor), torch.Generator(device).manual_seed(0)
     # A short vector can come through unharmed by luck, so try several.
     repeats = min(max(4096 // width, 1), 64)
     error = fidelity = 0.0
     for _ in range(repeats):
-        x = torch.randn(1, width, generator=generator, dtype=like.dtype, device=like.device)
+        x = torch.randn(1, width, generator=generator, dtype=dtype, device=device)
         message = codec.encode(x.clone(), generator)
         q = codec.decode(message, x)
         error += float((q - x).square().sum() / x.square().sum()) / repeats
         fidelity += float(torch.cosine_similarity(q, x)) ** 2 / repeats
     if not fidelity > 0:
         raise ValueError("the compressor's decode() gives zeros or NaN for a random vector.")
-    return Distortion(message, error, float(f"{fidelity:.2g}"))
+    sample = torch.empty(message.shape, dtype=message.dtype, device="meta")
+    return Distortion(sample, error, float(f"{fidelity:.2g}"))

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdec.consensus.chebyshev import Chebyshev
 from torchdec.consensus.gossip import Gossip
 from torchdec.consensus.protocol import Consensus
-from torchdec.exchange import Channel, exchange_of
+from torchdec.exchange import Channel, reducer_of
 
 # On a changing graph, each step must shrink any disagreement by this factor.
 CONTRACTION = 0.25
@@ -55,6 +55,6 @@ def bias_of(channel: Channel) -> Tensor:
 def inner_of(exact: Exact, channel: Channel) -> Consensus:
     if exact.inner is not None:
         return exact.inner
-    if channel.topology.fixed and not exchange_of(channel).sparse:
+    if channel.topology.fixed and not reducer_of(channel).sparse:
         return Chebyshev()
     return Gossip(accuracy=CONTRACTION)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdec.consensus.accuracy import Accurate
-from torchdec.exchange import Channel, Exchange, exchange_of
+from torchdec.exchange import Channel, GossipReducer, reducer_of
 
 _MAX_ROUNDS = 100_000
 # A contraction that ties with its target must count as enough on every host.
@@ -40,44 +40,44 @@ class Gossip(Accurate):
 
     def __call__(self, x: Tensor, channel: Channel) -> Tensor:
         accuracy = self.accuracy
-        for _ in range(rounds_for(accuracy, exchange_of(channel)) if accuracy else self.rounds):
+        for _ in range(rounds_for(accuracy, reducer_of(channel)) if accuracy else self.rounds):
             x = x + channel(x)
         return x
 
 
-def rounds_for(accuracy: float, exchange: Exchange) -> int:
+def rounds_for(accuracy: float, reducer: GossipReducer) -> int:
     """The fewest rounds that shrink any disagreement by `accuracy`.
 
     On a cycle they do so from every starting round. A function's graphs never repeat, so there
     they do so from the exchange's current round.
     """
-    topology = exchange.topology
+    topology = reducer.topology
     if not topology.cyclic:
-        return rounds_from(exchange.round, accuracy, exchange)
-    if accuracy not in exchange.known_rounds:
+        return rounds_from(reducer.round, accuracy, reducer)
+    if accuracy not in reducer.known_rounds:
         starts = range(topology.period)
-        exchange.known_rounds[accuracy] = max(rounds_from(s, accuracy, exchange) for s in starts)
-    return exchange.known_rounds[accuracy]
+        reducer.known_rounds[accuracy] = max(rounds_from(s, accuracy, reducer) for s in starts)
+    return reducer.known_rounds[accuracy]
 
 
-def rounds_from(start: int, accuracy: float, exchange: Exchange) -> int:
-    return _linear_rounds(start, accuracy, exchange) + settling_rounds(accuracy, exchange)
+def rounds_from(start: int, accuracy: float, reducer: GossipReducer) -> int:
+    return _linear_rounds(start, accuracy, reducer) + settling_rounds(accuracy, reducer)
 
 
-def settling_rounds(accuracy: float, exchange: Exchange) -> int:
+def settling_rounds(accuracy: float, reducer: GossipReducer) -> int:
     """The rounds in which a sparse compressor's own noise dies down by `accuracy`."""
-    if not exchange.sparse:
+    if not reducer.sparse:
         return 0
-    return exchange.topology.period * math.ceil(-math.log(accuracy) / exchange.fidelity)
+    return reducer.topology.period * math.ceil(-math.log(accuracy) / reducer.fidelity)
 
 
-def _linear_rounds(start: int, accuracy: float, exchange: Exchange) -> int:
-    topology, target = exchange.topology, accuracy * _SLACK
+def _linear_rounds(start: int, accuracy: float, reducer: GossipReducer) -> int:
+    topology, target = reducer.topology, accuracy * _SLACK
     if topology.fixed:
-        gain = exchange.mean_gain(exchange.comm.graphs[0])
+        gain = reducer.mean_gain(reducer.comm.graphs[0])
         rate = max(abs(1 - gain * value) for value in (topology.lambda_min, topology.lambda_max))
         return 1 if rate <= target else math.ceil(math.log(target) / math.log(rate))
-    for rounds, product in enumerate(islice(products(exchange, start), _MAX_ROUNDS), start=1):
+    for rounds, product in enumerate(islice(products(reducer, start), _MAX_ROUNDS), start=1):
         if _norm_at_most(product, target):
             return rounds
     raise ValueError(
@@ -86,11 +86,11 @@ def _linear_rounds(start: int, accuracy: float, exchange: Exchange) -> int:
     )
 
 
-def products(exchange: Exchange, start: int) -> Iterator[Tensor]:
+def products(reducer: GossipReducer, start: int) -> Iterator[Tensor]:
     """What one, two and more rounds from `start` on do to a disagreement, in one reused matrix."""
-    product = torch.eye(exchange.topology.size, dtype=torch.float64, device="cpu")
-    for graph in (exchange.comm.graphs[round] for round in count(start)):
-        product += graph.difference(product, torch.empty_like(product), exchange.mean_gain(graph))
+    product = torch.eye(reducer.topology.size, dtype=torch.float64, device="cpu")
+    for graph in (reducer.comm.graphs[round] for round in count(start)):
+        product += graph.difference(product, torch.empty_like(product), reducer.mean_gain(graph))
         yield product.sub_(product.mean(dim=0))
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdec import combinations
 from torchdec.compression import Compressor
 from torchdec.consensus.chebyshev import Chebyshev
 from torchdec.consensus.exact import CONTRACTION, Exact, inner_of
@@ -17,7 +18,7 @@ from torchdec.consensus.penalty import QuadraticPenalty
 from torchdec.consensus.protocol import Consensus, Penalty
 from torchdec.consensus.splitting import joint_prox
 from torchdec.consensus.tree import TreeAverage
-from torchdec.exchange import Channel, Exchange, channel_for, exchange_of, open_exchange
+from torchdec.exchange import Channel, GossipReducer, channel_for, open_gossip, reducer_of
 from torchdec.network import Communicator, simulate
 from torchdec.topology import Topology
 
@@ -34,6 +35,7 @@ class Plan:
         known_constants: Whether the method runs on `L` and `mu`, and not on a learning rate.
 
     Attributes:
+        features: The hooks, in the words of the table of combinations.
         repeats: How often a step calls the consensus hook, or the one inside `Exact`.
     """
 
@@ -47,9 +49,12 @@ class Plan:
         *,
         known_constants: bool,
     ) -> None:
-        if consensus is not None and penalty is not None:
-            raise ValueError("a penalty takes the place of consensus. Pass one of them, not both.")
-        if consensus is None and penalty is None:
+        given: dict[str, object] = {"L": known_constants, "compressor": compressor is not None}
+        given["penalty"] = penalty is not None
+        if consensus is not None:
+            given["Gossip()"] = consensus == Gossip()
+            given["consensus"] = consensus not in (Gossip(), TreeAverage())
+        elif penalty is None:
             consensus = Exact() if known_constants else Gossip()
         self._exact = isinstance(consensus, Exact)
         self._known_constants = known_constants
@@ -67,29 +72,19 @@ class Plan:
             check_hook("Exact's inner" if self._exact else "consensus", self._inner, "x, channel")
         if isinstance(penalty, Exact):
             raise ValueError("Exact is a consensus hook. Pass it as consensus=.")
-        if self._exact and not known_constants:
-            raise ValueError(
-                "Exact needs L: it learns a bias from STM's own steps, which a learning rate does "
-                "not have. Pass L and mu in place of lr, or use Gossip or Chebyshev."
-            )
-        if isinstance(self._inner, TreeAverage) and compressor is not None and known_constants:
-            raise ValueError(
-                "with L, TreeAverage sends whole vectors: the method needs each step's mean at "
-                "once, and compression delays part of it. Leave the compressor out, or use lr."
-            )
+        given["Exact"] = self._exact
+        given["TreeAverage"] = TreeAverage() in (consensus, self._inner)
+        given["Gossip(accuracy=)"] = isinstance(consensus, Gossip) and consensus.accuracy
+        self.features = combinations.present(given | {"a method for agreement alone": not penalty})
+        combinations.check(self.features)
         if getattr(compressor, "simplex", False):
             raise ValueError(
                 "PPS(simplex=True) takes points of the simplex, but this optimizer compresses "
                 "changes of its parameters, which have both signs. Leave simplex= out."
             )
 
-    @property
-    def single_round(self) -> bool:
-        """Whether mixing is one plain round, which can be sent ahead and in buckets."""
-        return bool(self.hook == Gossip())
-
     def __call__(self, x: Tensor, step: float | Tensor, channel: Channel) -> Tensor:
-        if exchange_of(channel).idle:
+        if reducer_of(channel).idle:
             return x
         hook = self.hook
         if self.repeats > 1:
@@ -107,18 +102,18 @@ class Plan:
     ) -> Tensor:
         """Mix, and apply a prox. That keeps the nodes' agreement, but would not keep `Ax = b`."""
         mix = partial(self, step=step, channel=channel)
-        if prox is not None and exchange_of(channel).comm.constraint.rows:
+        if prox is not None and reducer_of(channel).comm.constraint.rows:
             return joint_prox(mix, prox, x, step, channel)
         return mix(x) if prox is None else prox(mix(x))
 
     def may_resonate(self, topology: Topology) -> bool:
         return self._exact and not topology.fixed and topology.size > 1
 
-    def repeats_for(self, contraction: float, exchange: Exchange) -> int:
+    def repeats_for(self, contraction: float, reducer: GossipReducer) -> int:
         """The `repeats` that shrink any disagreement by that factor, from a dry run."""
-        identity = torch.eye(exchange.topology.size, dtype=torch.float64, device="cpu")
-        channel = Channel(simulate(exchange.topology), identity, damped=exchange.damped)
-        hook = self._consensus(channel_for(exchange))
+        identity = torch.eye(reducer.topology.size, dtype=torch.float64, device="cpu")
+        channel = Channel(simulate(reducer.topology), identity, damped=reducer.damped)
+        hook = self._consensus(channel_for(reducer))
 
         def count() -> int:
             matrix = identity
@@ -131,51 +126,37 @@ class Plan:
             raise ValueError(f"{describe_hook(hook)} does not make the nodes agree. Use Exact().")
 
         # A sparse compressor's noise settles by a quarter in each call of Exact's own.
-        noisy = math.ceil(math.log(contraction, CONTRACTION)) * exchange.sparse
-        return max(noisy, *(count() for _ in range(min(exchange.topology.period, _STARTS))))
+        noisy = math.ceil(math.log(contraction, CONTRACTION)) * reducer.sparse
+        return max(noisy, *(count() for _ in range(min(reducer.topology.period, _STARTS))))
 
     def _consensus(self, channel: Channel) -> Consensus:
         return inner_of(self.hook, channel) if self._exact else self.hook
 
-    def open(self, comm: Communicator, like: Tensor, fragments: int = 1) -> Exchange:
-        """An exchange for vectors such as `like`, if the hooks are sound on this network."""
+    def open(self, comm: Communicator, like: Tensor, fragments: int = 1) -> GossipReducer:
+        """Gossip for vectors such as `like`, if the hooks are sound on this network."""
         fixed = comm.topology.fixed
-        if comm.tolerant:
-            self._check_tolerant()
-        if comm.constraint.rows and not self.penalised:
-            raise ValueError(
-                "an AffineConstraint has no neighbours to agree with. Pass DecentralizedSTM a "
-                "penalty=QuadraticPenalty(weight), or use a dual method."
-            )
         damped, precise = self._damped(fixed), self._known_constants
-        exchange = open_exchange(
+        reducer = open_gossip(
             comm, like, self.compressor, damped=damped, precise=precise, fragments=fragments
         )
         if isinstance(self._inner, Chebyshev | QuadraticPenalty):
-            self._check_polynomial(exchange)
-        elif self._exact and isinstance(self._inner, Gossip) and (exchange.sparse or not fixed):
-            _check_contraction(self._inner, exchange)
+            name = "QuadraticPenalty" if self.penalised else "Chebyshev"
+            sparse = combinations.present({"a sparse compressor": reducer.sparse})
+            combinations.check(comm.features | sparse | {name})
+        elif self._exact and isinstance(self._inner, Gossip) and (reducer.sparse or not fixed):
+            _check_contraction(self._inner, reducer)
         elif self._exact and self._inner is not None and not fixed:
             _measure_contraction(self._inner, comm.topology)
-        return exchange
+        return reducer
 
-    def count_rounds(self, exchange: Exchange, calls: int) -> int:
+    def count_rounds(self, reducer: GossipReducer, calls: int) -> int:
         """The rounds of so many calls, from a dry run. On a function's graphs, an estimate."""
-        network, zeros = simulate(exchange.topology), torch.zeros(exchange.topology.size, 1)
-        dry, tried = Channel(network, zeros, damped=exchange.damped), min(calls, _STARTS)
-        exchange_of(dry).fidelity = exchange.fidelity
+        network, zeros = simulate(reducer.topology), torch.zeros(reducer.topology.size, 1)
+        dry, tried = Channel(network, zeros, damped=reducer.damped), min(calls, _STARTS)
+        reducer_of(dry).fidelity = reducer.fidelity
         for _ in range(tried):
             self(zeros, 1.0, dry)
         return network.stats.rounds * calls // tried
-
-    def _check_tolerant(self) -> None:
-        planned = isinstance(self.hook, Exact | Chebyshev | QuadraticPenalty)
-        if planned or (isinstance(self.hook, Gossip) and self.hook.accuracy is not None):
-            raise ValueError(
-                f"{describe_hook(self.hook)} is built on a fixed graph or cycle with all of its "
-                'nodes, and on_failure="continue" lets that change. Use consensus=Gossip(rounds), '
-                'or on_failure="raise" with checkpoints.'
-            )
 
     def _damped(self, fixed: bool) -> bool:
         """Negative eigenvalues of `W` resonate with momentum, and with Exact's bias.
@@ -186,19 +167,6 @@ class Plan:
         if self._exact:
             return fixed and not isinstance(self._inner, Chebyshev | None)
         return not (self._known_constants or self._takes_step or isinstance(self.hook, Chebyshev))
-
-    def _check_polynomial(self, exchange: Exchange) -> None:
-        name = type(self._inner).__name__
-        if not exchange.topology.fixed:
-            raise ValueError(
-                f"{name} applies a polynomial of one mixing matrix, and can diverge when the graph "
-                'changes, as this one does. Use a fixed graph such as "ring", or Gossip.'
-            )
-        if exchange.sparse:
-            raise ValueError(
-                f"{name} takes long steps that rely on exact messages, but "
-                f"{self.compressor} loses much of each. Use Gossip, or compress with Cast."
-            )
 
 
 def _repeat(hook: Consensus, repeats: int, x: Tensor, channel: Channel) -> Tensor:
@@ -212,14 +180,14 @@ def _disagreement(matrix: Tensor) -> float:
     return float(torch.linalg.matrix_norm(matrix - matrix.mean(dim=0), 2))
 
 
-def _check_contraction(gossip: Gossip, exchange: Exchange) -> None:
-    topology = exchange.topology
+def _check_contraction(gossip: Gossip, reducer: GossipReducer) -> None:
+    topology = reducer.topology
     if topology.fixed:
-        what, needed = "a sparse compressor's noise", settling_rounds(CONTRACTION, exchange)
+        what, needed = "a sparse compressor's noise", settling_rounds(CONTRACTION, reducer)
     else:
         what = "any disagreement on a changing graph"
         starts = range(topology.period if topology.cyclic else _STARTS)
-        needed = max(rounds_from(start, CONTRACTION, exchange) for start in starts)
+        needed = max(rounds_from(start, CONTRACTION, reducer) for start in starts)
     if gossip.rounds < needed if gossip.accuracy is None else gossip.accuracy > CONTRACTION:
         raise ValueError(
             f"Exact can diverge unless each step shrinks {what} to a quarter, and {gossip} does "

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchdec.exchange import Channel, exchange_of
+from torchdec.exchange import Channel, reducer_of
 
 
 @dataclass(frozen=True)
@@ -28,4 +28,4 @@ class TreeAverage:
     """
 
     def __call__(self, x: Tensor, channel: Channel) -> Tensor:
-        return exchange_of(channel).average(x)
+        return reducer_of(channel).average(x)

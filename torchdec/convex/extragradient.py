@@ -10,8 +10,9 @@ from torchdec.compression import Compressor
 from torchdec.consensus import Consensus, Exact, Plan, check_prox, describe_hook
 from torchdec.convex.oracle import Oracle
 from torchdec.convex.planned import Budget, Budgeted
-from torchdec.core import Layout, Params, apply_prox, check_tensor, is_trained
-from torchdec.network import NetworkLike
+from torchdec.core import Groups, Layout, Params, Traits, apply_prox, check_tensor, is_trained
+from torchdec.exchange import Reducer, reducer_of
+from torchdec.network import Communicator, NetworkLike
 from torchdec.prox import Prox
 
 
@@ -52,9 +53,6 @@ class Extragradient(Budgeted):
         Algorithms and Federated GANs. Their method is `consensus=Gossip(T)`.
     """
 
-    _method_name = "Extragradient"
-    _plan: Plan
-
     def __init__(
         self,
         params: Params,
@@ -70,12 +68,20 @@ class Extragradient(Budgeted):
         self._length = None if steps is None else _checks.whole("steps", steps)
         self._plan = plan = Plan(consensus, None, compressor, known_constants=True)
         defaults = {"lr": _checks.positive("lr", lr), "maximize": False, "local": False}
-        self._group_defaults, self._model = defaults | {"prox": prox}, model
+        self._traits = Traits(
+            "Extragradient",
+            model,
+            defaults | {"prox": prox},
+            plan.hook,
+            {},
+            plan.features,
+            private=_local,
+        )
         super().__init__(params, network=network, compressor=compressor)
-        for param in self._private():
+        for param in _local(self.param_groups):
             check_tensor("a local parameter", param, self._comm)
         if self._length is not None:
-            rounds = plan.count_rounds(self._space.exchange, calls=2 * self._length)
+            rounds = plan.count_rounds(reducer_of(self.channels["x"]), calls=2 * self._length)
             self.budget = Budget(self._length, 2 * self._length, rounds)
 
     def _take_step(self, closure: Callable[[], Any] | None) -> Any:
@@ -104,21 +110,21 @@ class Extragradient(Budgeted):
         v = z - layout.per_column(signed) * layout.gradient()
         if layout is self._space.layout:
             v = self._plan(v, layout.per_column(lrs), self.channels["x"])
-        strides = [0.0 if self._idle else lr for lr in lrs]
+        strides = [0.0 if self._space.idle else lr for lr in lrs]
         return apply_prox(v, layout, [group["prox"] for group in groups], strides)
 
     def _layouts(self) -> list[Layout]:
         """The shared parameters, and the local ones if there are any."""
-        local, private = Layout(self._space.layout.like), self._private()
-        for entry in self._entries():
-            if entry[0] in private and is_trained(entry[0]):
-                local.append(*entry)
+        local, parameters = Layout(self._space.layout.like), self._parameters()
+        for place in parameters.places:
+            if place[0] in parameters.private and is_trained(place[0]):
+                local.append(*place)
         return [layout for layout in (self._space.layout, local) if layout.slots]
 
-    def _private(self) -> set[Tensor]:
-        return {param for group in self.param_groups if group["local"] for param in group["params"]}
+    def _open(self, channel: str, comm: Communicator, like: Tensor) -> Reducer:
+        return self._plan.open(comm, like)
 
-    def _shared_settings(self) -> dict[str, str]:
+    def _settings(self) -> dict[str, str]:
         shared = [group for group in self.param_groups if not group["local"]]
         return {
             "lr": str([float(group["lr"]) for group in shared]),
@@ -132,3 +138,7 @@ class Extragradient(Budgeted):
         check_prox(group["prox"])
         if ignored := group.keys() & {"momentum", "weight_decay", "betas"}:
             raise ValueError(f"Extragradient has no {min(ignored)}. Leave it out.")
+
+
+def _local(groups: Groups) -> set[Tensor]:
+    return {param for group in groups if group["local"] for param in group["params"]}

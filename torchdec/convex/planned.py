@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdec.combinations import PLANNED
 from torchdec.compression import Compressor
-from torchdec.core import Entry, GrowthWatch, Method, Params, Workspace, all_equal
-from torchdec.exchange import Exchange, open_exchange
+from torchdec.core import GrowthWatch, Method, Params, Traits, Workspace, all_equal
+from torchdec.exchange import GossipReducer, open_gossip
 from torchdec.network import Communicator, NetworkLike
 
 
@@ -96,8 +97,8 @@ class PlannedOptimizer(Budgeted):
         settings: Values that all nodes must have in common.
     """
 
-    _PLANNED = _FIXED_GRAPH = True
-    _TAKES_CONSTRAINTS = True
+    # In the words of the table of combinations.
+    _FEATURES: tuple[str, ...] = ("a method for fixed graphs",)
     _STARTS_AT_ZERO = False
     _bound: Bound | None = None
     _growth: GrowthWatch | None = None
@@ -111,7 +112,7 @@ class PlannedOptimizer(Budgeted):
         compressor: Compressor | None = None,
     ) -> None:
         self._given = {name: str(value) for name, value in settings.items()}
-        self._constants = constants
+        self._traits = Traits(constants=constants, features=frozenset({PLANNED, *self._FEATURES}))
         super().__init__(params, network=network, compressor=compressor)
         self._state = State(self._space)
 
@@ -122,8 +123,8 @@ class PlannedOptimizer(Budgeted):
             self._show(self._state.point)
             self._space.layout.push()
 
-    def _open(self, comm: Communicator, like: Tensor) -> Exchange:
-        return open_exchange(comm, like)
+    def _open(self, channel: str, comm: Communicator, like: Tensor) -> GossipReducer:
+        return open_gossip(comm, like)
 
     def _take_step(self, closure: Callable[[], Any] | None) -> Any:
         loss = super()._take_step(closure)
@@ -163,7 +164,7 @@ class PlannedOptimizer(Budgeted):
         """Make sure that the parameters show `point`; or, at first, take them as `start`."""
         shown, name = self._space.layout.read(), type(self).__name__
         if self.steps or self._STARTS_AT_ZERO:
-            self._space.exchange.check_finite(self._state.point)
+            self._space.reducer.wire.check_now(self._state.point)
             if not torch.equal(shown, self._state.point.to(shown)):
                 raise ValueError(
                     f"the parameters were changed, but {name} plans its whole path, and they only "
@@ -177,26 +178,7 @@ class PlannedOptimizer(Budgeted):
                 "before making the optimizer, which gives every node node 0's."
             )
 
-    def _open_exchange(self, channel: str, comm: Communicator, like: Tensor) -> Exchange:
-        name = type(self).__name__
-        if comm.tolerant:
-            raise ValueError(
-                f"{name} is built on a fixed graph or cycle with all of its nodes, and "
-                'on_failure="continue" lets that change. Use on_failure="raise" with checkpoints.'
-            )
-        if self._FIXED_GRAPH and not comm.topology.fixed:
-            raise ValueError(
-                f"{name} needs a fixed graph, but this one changes from round to round. Use one "
-                'such as "ring", or a method for changing graphs: ADOM, DRS or DecentralizedSTM.'
-            )
-        if comm.constraint.rows and not self._TAKES_CONSTRAINTS:
-            raise ValueError(
-                f"{name} does not take an AffineConstraint. Use DecentralizedSTM with a "
-                "QuadraticPenalty, Sliding, or a dual method such as DualSTM."
-            )
-        return self._open(comm, like)
-
-    def _shared_settings(self) -> dict[str, str]:
+    def _settings(self) -> dict[str, str]:
         return self._given
 
     def _identity(self) -> dict[str, Any]:
@@ -204,18 +186,7 @@ class PlannedOptimizer(Budgeted):
         return {**super()._identity(), "graph": graph, **self._given, **self._constants}
 
     def _check_group(self, group: dict[str, Any]) -> None:
-        if self._joined:
-            self._refuse_more()
         if extra := group.keys() - {"params", "param_names", "name"}:
             raise ValueError(
                 f"{type(self).__name__} sets its own steps. Leave a group's {min(extra)} out."
             )
-
-    def _admit(self, entries: list[Entry], shared: list[Tensor]) -> None:
-        self._refuse_more()
-
-    def _refuse_more(self) -> None:
-        raise ValueError(
-            f"{type(self).__name__} is planned for the parameters that it was made with. To train "
-            "more, make a new optimizer."
-        )

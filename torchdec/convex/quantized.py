@@ -12,7 +12,7 @@ from torchdec.batching import BatchSchedule, relative_noise
 from torchdec.compression import PPS, Compressor, TopK
 from torchdec.convex.planned import Bound, BudgetWithBits, PlannedOptimizer, State
 from torchdec.core import Constant, GrowthWatch, Params, constants, raise_L
-from torchdec.exchange import Exchange, QuantizedExchange
+from torchdec.exchange import GossipReducer, QuantizedReducer, Reducer, open_gossip
 from torchdec.network import Communicator, NetworkLike
 from torchdec.transport import HEADER_BYTES
 
@@ -37,20 +37,20 @@ class Quantization:
                 raise ValueError(f"the schedule sets PPS's samples, but got {self.compressor}.")
             self.compressor = self.compressor or PPS(self.schedule.samples[0])
 
-    def budget(self, exchange: Exchange) -> BudgetWithBits | None:
+    def budget(self, reducer: Reducer) -> BudgetWithBits | None:
         if (schedule := self.schedule) is None:
             return None
         budget = BudgetWithBits(len(schedule), sum(schedule), len(schedule))
-        payload = len(schedule) * exchange.round_bytes
+        payload = len(schedule) * reducer.round_bytes
         if schedule.samples is not None:
-            payload = self._sampled_bytes(cast(QuantizedExchange, exchange), schedule.samples)
-        messages = int(exchange.comm.links.messages(exchange.comm.graphs[0]).sum())
+            payload = self._sampled_bytes(cast(QuantizedReducer, reducer), schedule.samples)
+        messages = int(reducer.comm.messages(reducer.comm.graphs[0]).sum())
         budget.bits = 8 * messages * (payload + len(schedule) * HEADER_BYTES)
         return budget
 
-    def prepare(self, exchange: Exchange, step: int) -> QuantizedExchange:
+    def prepare(self, reducer: Reducer, step: int) -> QuantizedReducer:
         """Set the exchange up for that step."""
-        quantized = cast(QuantizedExchange, exchange)
+        quantized = cast(QuantizedReducer, reducer)
         if self.schedule is not None and (samples := self.schedule.samples) is not None:
             quantized.use(self._drawing(samples[min(step, len(samples) - 1)]))
         return quantized
@@ -69,16 +69,16 @@ class Quantization:
     def _drawing(self, samples: int) -> PPS:
         return replace(cast(PPS, self.compressor), samples=samples, fraction=None)
 
-    def _sampled_bytes(self, exchange: QuantizedExchange, samples: tuple[int, ...]) -> int:
+    def _sampled_bytes(self, reducer: QuantizedReducer, samples: tuple[int, ...]) -> int:
         """The length of all steps' messages together.
 
         Eight more samples always add the same whole bytes, so nine short messages tell all lengths.
         """
         lengths = []
         for count in range(1, 10):
-            exchange.use(self._drawing(count))
-            lengths.append(exchange.round_bytes)
-        exchange.use(cast(PPS, self.compressor))
+            reducer.use(self._drawing(count))
+            lengths.append(reducer.round_bytes)
+        reducer.use(cast(PPS, self.compressor))
         return sum(lengths[(M - 1) % 8] + (M - 1) // 8 * (lengths[8] - lengths[0]) for M in samples)
 
 
@@ -142,7 +142,7 @@ class QuantizedPrimal(PlannedOptimizer):
         Probability-Proportional-to-Size Quantization, Algorithm 1.
     """
 
-    _TAKES_CONSTRAINTS = False
+    _FEATURES = "a method for fixed graphs", "a method for agreement alone"
     _OPEN_ENDED = True
 
     def __init__(
@@ -161,13 +161,13 @@ class QuantizedPrimal(PlannedOptimizer):
         given = {"L": constants.positive("L", L, network)}
         settings = {"sigma": sigma, "radius": radius, "schedule": wire.describe()}
         super().__init__(params, network, given, settings, wire.compressor)
-        self.schedule, self.budget = schedule, wire.budget(self._space.exchange)
+        self.schedule, self.budget = schedule, wire.budget(self._space.reducer)
         self._bound = Bound("radius", radius, 2 * radius) if sigma else None
         self._growth = GrowthWatch(self._comm, max(self._constants["L"]), raise_L)
 
     def update(self, x: Tensor, grad: Tensor) -> Tensor:
         t, L = self.steps, max(self._constants["L"])
-        mean = self._wire.prepare(self._space.exchange, t).mean(grad)
+        mean = self._wire.prepare(self._space.reducer, t).mean(grad)
         noise = self._noise * self._wire.shrinkage(t)
         return fast_gradient_step(self._state, self.memory, mean, t, L, noise)
 
@@ -178,10 +178,10 @@ class QuantizedPrimal(PlannedOptimizer):
     def _bounded(self, s: State) -> tuple[str, Tensor]:
         return "the answer's distance from the start", s.x - s.start
 
-    def _open(self, comm: Communicator, like: Tensor) -> Exchange:
+    def _open(self, channel: str, comm: Communicator, like: Tensor) -> GossipReducer:
         if not (comm.topology.chi < 1 + 1e-6 and abs(comm.topology.lambda_max - 1) < 1e-6):
             raise ValueError(
                 "QuantizedPrimal needs the mean of all nodes' gradients in each step. Use the "
                 "complete graph with equal weights, or QuantizedPrimalDual."
             )
-        return QuantizedExchange(comm, like, self._compressor)
+        return open_gossip(comm, like, self._compressor, quantized=True)

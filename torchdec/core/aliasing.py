@@ -1,19 +1,21 @@
 """Finding parameters that are distinct objects but share memory."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchdec.core.parameters import Parameters
 from torchdec.core.sharding import local
+from torchdec.network import Communicator
 
 
-def refuse_shared_memory(params: Sequence[Tensor], model: nn.Module | None) -> None:
+def refuse_shared_memory(parameters: Parameters, comm: Communicator) -> None:
     """Mixing would move such memory once for each parameter, and diverge.
 
     Views of one buffer that have no entry in common are fine.
     """
+    params, model = [p for p, _, _ in parameters.trained if comm.size > 1], parameters.model
     by_storage, parts = defaultdict(list), [local(param) for param in params]
     for index, part in enumerate(parts):
         by_storage[part.untyped_storage()].append((_span(part), index))

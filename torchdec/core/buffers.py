@@ -11,8 +11,7 @@ from torch import Tensor, nn
 from torchdec.core.layout import real
 from torchdec.core.model_tensors import assign, has_rows
 from torchdec.exchange import find_nan
-from torchdec.network import Communicator
-from torchdec.transport import is_finite
+from torchdec.network import Communicator, is_finite
 
 
 def is_statistic(name: str) -> bool:
@@ -76,11 +75,11 @@ class Averager:
 def _check_finite(answer: Tensor, buffers: dict[str, Tensor], comm: Communicator) -> None:
     """Keep one node's NaN out of the mean. An infinity in a buffer may be a mask's."""
     if error := find_nan(answer, comm.nodes):
-        raise comm.links.abort(error)
+        raise comm.abort(error)
     for name, buffer in buffers.items():
         if (found := buffer.isnan()).any():
             node = comm.nodes[int(found.reshape(len(comm.nodes), -1).any(1).int().argmax())]
-            raise comm.links.abort(
+            raise comm.abort(
                 f"rank {node} has NaN in its buffer {name}, as after an overflow in forward(). "
                 "Reset that buffer, or go back to a checkpoint."
             )

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+import zlib
 from collections.abc import Iterator
 from types import FrameType
 
@@ -19,6 +20,13 @@ def _calling_modules() -> Iterator[str]:
     while frame is not None:
         yield str(frame.f_globals.get("__name__"))
         frame = frame.f_back
+
+
+def call_site() -> int:
+    """A number for the line that has called the caller. Its module stands for its file."""
+    frame = sys._getframe(2)
+    module = str(frame.f_globals.get("__name__")).replace("__mp_main__", "__main__")
+    return zlib.crc32(f"{module}:{frame.f_lineno}".encode())
 
 
 def called_from(package: str) -> bool:

@@ -1,107 +1,114 @@
-"""What has to be settled among the ranks in the first step, and in the first after a change."""
+"""What the ranks settle in their first step, and in the first after a load or a reconfiguration."""
 
 import copy
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import Any
 
-from torchdec.core import sync
+from torch import Tensor
+
 from torchdec.core.distributed_checkpoint import LoadedWeights
+from torchdec.core.formats import warn_of_inexact_resume
 from torchdec.core.start import Start
-from torchdec.core.state_dict import warn_of_inexact_resume
 from torchdec.core.workspace import Workspace
-
-
-class Hooks(NamedTuple):
-    """What a method does with its `memory` when the exchanges begin anew.
-
-    Attributes:
-        holds_for_any_node: Whether an entry may be taken from another node's checkpoint.
-        outlasts_regrouping: Whether an entry stays when ranks come back.
-        prepare: Gets the method ready for a workspace's state.
-    """
-
-    holds_for_any_node: Callable[[str], bool]
-    outlasts_regrouping: Callable[[str], bool]
-    prepare: Callable[[dict[str, Any]], None]
+from torchdec.registry import Change, Registry
 
 
 class FirstStep:
-    """That change is the loading of a state, or a regrouping.
+    """State that has not outlasted a change on one rank begins anew on all.
 
     Attributes:
-        adopted: Whether the exchanges await that step to begin anew.
+        changes: Those that await that step, or `None` if no state has been loaded.
         refusal: Why that step must not be taken, if so.
+        weights: Those that have come with the optimizer's state.
     """
 
-    def __init__(self, space: Workspace, start: Start) -> None:
-        self._space, self._loaded, self.adopted = space, False, False
+    def __init__(self, space: Workspace, registry: Registry, start: Start) -> None:
+        self._space, self._registry = space, registry
         self._start: Start | None = start
-        self._first_memory: dict[str, Any] | None = None
-        self._weights: LoadedWeights | None = None
+        self.changes: set[Change] | None = None
         self.refusal: str | None = None
-        # After a regrouping: the memory to go on with, and this rank's weight if parts merge.
-        self._regrouped: tuple[dict[str, Any], float | None] | None = None
+        self.weights: LoadedWeights | None = None
+        self._first_memory: dict[str, Any] | None = None
+        # After a reconfiguration: the memory to go on with, and this rank's weight if parts merge.
+        self._reconfigured: tuple[dict[str, Any], float | None] | None = None
 
     @property
     def due(self) -> bool:
-        return self._loaded or self._start is not None or self._regrouped is not None
+        return self.changes is not None or self._start is not None
 
-    def before_loading(self, saved: dict[str, Any], own: bool) -> None:
+    def load(self, saved: dict[str, Any], changes: set[Change]) -> None:
+        """Load the registry's part of a state. The method's own first values fill its gaps."""
         self._remember_memory()
-        if own and self._start is not None:
+        if Change.OWNER not in changes and self._start is not None:
             self._start.give_back(saved["weights"])
-        self._loaded, self.adopted = True, not own
+        self._registry.load(saved)
+        self.changes = changes
+        self._fill_memory(changes)
 
-    def after_loading(self, weights: dict[str, Any] | None) -> None:
-        """`weights` have come with the optimizer's state."""
-        if self._weights is not None:
-            self._weights.release()
-        self._weights = None if weights is None else LoadedWeights(self._space, weights)
-
-    def after_regrouping(self, weight: float | None) -> None:
-        # The constructor of a rank that returns has yet to end, and may write to the memory.
+    def after_reconfiguration(self, weight: float | None) -> None:
+        # The constructor of a rank that joins has yet to end, and may write to the memory.
         memory = self._space.memory
-        self._regrouped = copy.deepcopy(memory) if self._space.comm.links.alone else memory, weight
-        self._start, self._loaded, self.adopted, self.refusal = None, False, True, None
+        self._reconfigured = copy.deepcopy(memory) if self._space.comm.joining else memory, weight
+        self._start, self.changes, self.refusal = None, {Change.JOIN}, None
 
     def check_weights(self) -> None:
-        if self._start is not None and not self._loaded:
+        if self._start is not None and self.changes is None:
             self._start.check()
 
-    def settle(self, hooks: Hooks) -> None:
-        """If any rank has adopted a state, all drop what belongs to one node or one edge."""
-        space = self._space
+    def settle(self) -> None:
+        space, comm = self._space, self._space.comm
         if self.refusal is not None:
-            raise space.comm.links.abort(self.refusal)
+            raise comm.abort(self.refusal)
         self._remember_memory()
-        if self._weights is not None:
-            self._weights.check()
-            self._weights = None
-        if self._regrouped is not None:
-            (memory, weight), self._regrouped = self._regrouped, None
+        if self.weights is not None:
+            self.weights.check()
+            self.weights = None
+        comm.pacing.drain()
+        if self._reconfigured is not None:
+            (space.memory, weight), self._reconfigured = self._reconfigured, None
             if weight is not None:
-                sync.merge(space, weight)
-            self._restart(_entries(memory, hooks.outlasts_regrouping), hooks)
-        elif not self._loaded:
+                self._merge(weight)
+            self._renew({Change.JOIN})
+        elif self.changes is None:
             self.check_weights()
-        elif not sync.any_adopted(space, self.adopted):
-            sync.resume(space)
         else:
-            if not self.adopted:
-                warn_of_inexact_resume()
-            kept = _entries(space.memory, hooks.holds_for_any_node)
-            self._restart(copy.deepcopy(self._first_memory or {}) | kept, hooks)
-        self._start, self._loaded, self.adopted = None, False, False
+            own = sorted(change.name for change in self.changes)
+            told = comm.agree({"their checkpoint": f"step {space.clock}"}, own, list[str])
+            if changes := {change for change in Change if any(change.name in t for t in told)}:
+                if Change.OWNER in changes - self.changes:
+                    warn_of_inexact_resume()
+                self._renew(changes)
+            else:
+                comm.agree(
+                    {"their exchange": "; ".join(r.describe() for r in space.reducers.values())}
+                )
+        self._start = self.changes = None
 
-    def _restart(self, memory: dict[str, Any], hooks: Hooks) -> None:
-        self._space.memory = memory
-        hooks.prepare({"memory": memory})
-        sync.restart(self._space)
+    def _renew(self, changes: Collection[Change]) -> None:
+        self._registry.renew(changes)
+        self._fill_memory(changes)
+        if self._space.sends_changes:
+            self._space.reducer.set_references(slice(None), self._mean(1.0)[0])
+
+    def _merge(self, weight: float) -> None:
+        """Set all nodes' parameters to their weighted mean."""
+        total, weights = self._mean(weight)
+        if weights > 0:  # Otherwise all that had a weight have been lost meanwhile.
+            self._space.layout.write(total.div_(weights))
+            self._space.layout.push()
+
+    def _mean(self, weight: float) -> list[Tensor]:
+        """The nodes' means of their weighted parameters, and of their weights."""
+        (layout := self._space.layout).pull()
+        self._space.comm.average(
+            both := [layout.read().mul_(weight), layout.empty(1).fill_(weight)]
+        )
+        return both
 
     def _remember_memory(self) -> None:
         if self._first_memory is None:
             self._first_memory = copy.deepcopy(self._space.memory)
 
-
-def _entries(memory: dict[str, Any], keep: Callable[[str], bool]) -> dict[str, Any]:
-    return {name: value for name, value in memory.items() if keep(name)}
+    def _fill_memory(self, changes: Collection[Change]) -> None:
+        if Change.OWNER in changes:
+            self._space.memory = copy.deepcopy(self._first_memory or {}) | self._space.memory

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdec.core.workspace import Entry, Workspace, is_trained
+from torchdec.core.parameters import Place, is_trained
+from torchdec.core.workspace import Workspace
 from torchdec.transport import Purpose
 
 # A parameter must have been frozen for so many steps, and the ranks vote this often. So one that
@@ -28,17 +29,17 @@ class Frozen:
         frozen = (slot.index for slot in self._space.layout.slots if not is_trained(slot.param))
         self._counts = {index: self._counts.get(index, 0) + 1 for index in frozen}
 
-    def wishes(self, thawed: list[Entry]) -> list[str]:
+    def proposals(self, thawed: list[Place]) -> list[str]:
         space = self._space
-        due = space.comm.size > 1 and space.clock % _STEPS == 0
+        due = space.comm.size > 1 and space.comm.pacing.in_step and space.clock % _STEPS == 0
         freeze = due and 0 < len(self._long_frozen()) < len(space.layout.slots)
         return [FREEZE] * freeze + [THAW] * any(index in self._retired for _, index, _ in thawed)
 
-    def admissible(self, thawed: list[Entry], granted: bool) -> list[Entry]:
+    def admissible(self, thawed: list[Place], granted: bool) -> list[Place]:
         """A parameter that was taken out waits until all ranks have thawed it."""
         if granted:
             self._retired -= {index for _, index, _ in thawed}
-        ready = [entry for entry in thawed if entry[1] not in self._retired]
+        ready = [place for place in thawed if place[1] not in self._retired]
         self._refusals = self._refusals + 1 if len(ready) < len(thawed) else 0
         if self._refusals == 2 * _STEPS:
             warnings.warn(
@@ -51,14 +52,14 @@ class Frozen:
     def retire(self, answer: Tensor) -> None:
         """Set what all ranks have frozen to the mean of their answers, and stop sending it."""
         space = self._space
-        votes = space.comm.links.gather(self._long_frozen(), list[int], Purpose.FREEZE)
+        votes = space.comm.gather(self._long_frozen(), list[int], Purpose.FREEZE)
         agreed = set.intersection(*map(set, votes.values()))
         slots = [slot for slot in space.layout.slots if slot.index in agreed]
         widths = [slot.columns.stop - slot.columns.start for slot in slots]
-        if not slots or space.layout.width - sum(widths) < len(space.exchange.fragments):
+        if not slots or space.layout.width - sum(widths) < len(space.reducer.fragments):
             return
         mean = torch.cat([answer[:, slot.columns] for slot in slots], dim=1)
-        space.exchange.check_finite(mean)
+        space.reducer.wire.check_now(mean)
         space.comm.average([mean])
         for slot, values in zip(slots, mean.split(widths, dim=1), strict=True):
             slot.data.copy_(values.reshape(slot.data.shape))

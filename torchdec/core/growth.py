@@ -78,7 +78,7 @@ class GrowthWatch:
             )
         else:
             return
-        raise self._comm.links.abort(
+        raise self._comm.abort(
             f"the run diverges: node {self._comm.nodes[row]}'s steps have grown geometrically to "
             f"{doubling.length:.2g}. {cure}"
         )

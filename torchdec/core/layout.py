@@ -143,9 +143,9 @@ class Layout:
     def read(self, columns: slice | None = None) -> Tensor:
         return torch.cat(self.pieces(columns), dim=1)
 
-    def write(self, x: Tensor) -> None:
-        for run in self.runs():
-            torch._foreach_copy_(run.pieces, run.split(x))
+    def write(self, x: Tensor, columns: slice | None = None) -> None:
+        for run in self.runs(columns):
+            torch._foreach_copy_(run.pieces, run.split(x, columns.start if columns else 0))
 
     def add(self, change: Tensor, columns: slice) -> None:
         for run in self.runs(columns):

@@ -8,8 +8,7 @@ from torch import Tensor, nn
 
 from torchdec.core.layout import real
 from torchdec.core.sharding import local
-from torchdec.network import Communicator
-from torchdec.transport import is_finite
+from torchdec.network import Communicator, is_finite
 
 
 def check_module(model: object) -> None:
@@ -77,7 +76,7 @@ def broadcast(tensors: Iterable[Tensor], comm: Communicator) -> None:
         t for kind in (True, False) for t, f in zip(tensors, finite, strict=True) if f == kind
     ]
     packed = [t.contiguous() for t in tensors]
-    comm.links.broadcast([t.view(len(comm.nodes), -1) for t in packed], sum(finite))
+    comm.broadcast([t.view(len(comm.nodes), -1) for t in packed], sum(finite))
     for tensor, values in zip(tensors, packed, strict=True):
         if values is not tensor:
             assign(tensor, values)

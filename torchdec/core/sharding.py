@@ -1,6 +1,5 @@
 """Parameters that are shards, as under FSDP2. A node then is one shard of one host's model."""
 
-import gc
 from collections.abc import Iterable
 from typing import Any
 
@@ -78,10 +77,11 @@ class Shard:
 
 
 def _fsdp_modules(params: list[Tensor], model: nn.Module | None) -> list[Any]:
+    from torch.distributed._composable_state import _module_state_mapping
     from torch.distributed.fsdp import FSDPModule
 
-    # Parameters do not know their modules, so without a model all are searched for.
-    found = gc.get_referrers(*FSDPModule.__subclasses__()) if model is None else model.modules()
+    # Parameters do not know their modules, but torch keeps a list of all that it has sharded.
+    found = list(_module_state_mapping) if model is None else model.modules()
     ours = set(params)
     modules: list[Any] = [module for module in found if issubclass(type(module), FSDPModule)]
     return [module for module in modules if not ours.isdisjoint(module.parameters())]

@@ -21,6 +21,12 @@ def digest(tensors: Iterable[Tensor]) -> str:
     return total.hexdigest()
 
 
+def all_equal(x: Tensor, comm: Communicator) -> bool:
+    """Whether all nodes have the same `x`, to the bit."""
+    digests = [digest([row]) for row in x]
+    return len(set().union(*comm.gather(digests, list[str]).values())) == 1
+
+
 class Start:
     """Gives all nodes node 0's tensors, and remembers what they had until the first step."""
 

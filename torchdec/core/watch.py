@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, NoReturn
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from torchdec.core.callers import warn_of_framework
+from torchdec.core.workspace import Workspace
 from torchdec.network import Communicator
 from torchdec.transport import rank_and_size
 
@@ -18,13 +20,23 @@ from torchdec.transport import rank_and_size
 _PERIOD, _HISTORY = 12, 1024
 
 
-def wrapped_in_ddp(model: nn.Module | None) -> bool:
-    return model is not None and any(
-        isinstance(m, DistributedDataParallel) for m in model.modules()
-    )
+class WrapperWatch:
+    """Warns, once, of DDP or of a framework's ordinary class around the optimizer."""
+
+    def __init__(self, model: nn.Module | None) -> None:
+        modules = () if model is None else model.modules()
+        self._done = any(isinstance(module, DistributedDataParallel) for module in modules)
+        if self._done:
+            _warn_of_ddp()
+
+    def look(self, space: Workspace, params: list[Tensor]) -> None:
+        """In the first step, by when the model has been wrapped."""
+        done, self._done = self._done or space.integrated, True
+        if not (done or warn_of_framework() or space.comm.local) and _ddp_holds(params):
+            _warn_of_ddp()
 
 
-def ddp_holds(params: Iterable[Tensor]) -> bool:
+def _ddp_holds(params: Iterable[Tensor]) -> bool:
     """Whether a DDP of the whole job reduces any of these. Parameters do not know their wrapper."""
     kinds, ours = [DistributedDataParallel, *DistributedDataParallel.__subclasses__()], set(params)
     return any(
@@ -36,7 +48,7 @@ def ddp_holds(params: Iterable[Tensor]) -> bool:
     )
 
 
-def warn_of_ddp() -> None:
+def _warn_of_ddp() -> None:
     warnings.warn(
         "the model is wrapped in DistributedDataParallel, whose all-reduce still runs in "
         "every backward(). Drop the wrapper: the optimizer does the communication.",
@@ -92,8 +104,8 @@ class RateWatch:
             return
         self._own.append((steps, clock, rates[0], sum(rates)))
         if steps % _PERIOD == 0:
-            self._comm.links.send_note(self._topic, [self._loads, self._own[-1]])
-        take = partial(self._comm.links.take_note, self._topic, tuple[int, _Rates])
+            self._comm.transport.send_note(self._topic, [self._loads, self._own[-1]])
+        take = partial(self._comm.take_note, self._topic, tuple[int, _Rates])
         taken = iter(take, None)
         fresh = [(peer, _Rates(*rates)) for peer, (loads, rates) in taken if loads == self._loads]
         notes, self._early = self._early[-_HISTORY:] + fresh, []

@@ -1,8 +1,8 @@
 """Everything that a method reads and keeps, apart from torch's per-parameter state."""
 
-import copy
-from collections.abc import Callable, Collection, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -11,12 +11,11 @@ from torch.utils._pytree import tree_map_only
 
 from torchdec.core.layout import Layout
 from torchdec.core.model_tensors import assign
+from torchdec.core.parameters import Place
 from torchdec.core.sharding import Shard, local
-from torchdec.exchange import Exchange, bucket_size
-from torchdec.network import Communicator
-
-# A parameter, its position among all of the optimizer's, and its group's index.
-Entry: TypeAlias = tuple[Tensor, int, int]
+from torchdec.exchange import Reducer, bucket_size
+from torchdec.network import Communicator, Member
+from torchdec.registry import AVERAGED, COMMON, Entry, Kinds
 
 
 class Workspace:
@@ -26,59 +25,69 @@ class Workspace:
         layout: The trained parameters, as a `[k, n]` matrix.
         shard: Which part of the model this rank holds.
         integrated: Whether one of `torchdec.integrations` looks after the optimizer.
-        member: The optimizer's part in waiting for other ranks.
-        exchanges: The inside of each channel.
-        exchange: That of the channel `"x"`, which carries the parameters; else the first.
-        clock: The steps so far, with those that this rank only answered. All ranks have the same,
-            unless they are asynchronous.
+        member: The optimizer's part in what all ranks do together.
+        reducers: The inside of each channel.
+        reducer: That of the channel `"x"`, which carries the parameters; else the first.
+        clock: The steps so far, with those that this rank took idly. All ranks have the same
+            whenever they meet.
+        idle: Whether this step is one of those, which add no update.
         memory: The method's state. The new columns of a `[k, n]` tensor start at zero.
+        stepped: The columns that have been through a step. Newer ones come after them.
     """
 
     def __init__(
         self,
         comm: Communicator,
+        member: Member,
         model: nn.Module | None,
         shard: Shard,
-        entries: Sequence[Entry],
+        places: Sequence[Place],
         channels: Sequence[str],
-        open_exchange: Callable[[str, Communicator, Tensor], Exchange],
+        open_reducer: Callable[[str, Communicator, Tensor], Reducer],
     ) -> None:
-        self.comm, self.model, rows = comm, model, len(comm.nodes)
-        self.shard, self.integrated = shard, False
-        precise = any(p.dtype in (torch.float64, torch.complex128) for p, _, _ in entries)
-        dtype = torch.float64 if precise else torch.float32
-        self._lay_out(torch.empty(rows, 0, dtype=dtype, device=entries[0][0].device), entries)
+        self.comm, self.member, self.model, self.shard = comm, member, model, shard
+        precise = any(p.dtype in (torch.float64, torch.complex128) for p, _, _ in places)
+        dtype, rows = torch.float64 if precise else torch.float32, len(comm.nodes)
+        self.lay_out(torch.empty(rows, 0, dtype=dtype, device=places[0][0].device), places)
         like = self.layout.empty(1).expand(rows, self.layout.width)
-        self.member = comm.meetings.join()
-        self.exchanges = {name: open_exchange(name, comm, like) for name in channels}
-        self.exchange = self.exchanges.get("x", self.exchanges[channels[0]])
+        self.reducers = {name: open_reducer(name, comm, like) for name in channels}
+        self.reducer = self.reducers.get("x", self.reducers[channels[0]])
         self.memory: dict[str, Any] = {}
-        self.clock = 0
-        for exchange in self.exchanges.values():
-            exchange.deferred = True
+        self.clock, self.idle, self.integrated = 0, False, False
+        for reducer in self.reducers.values():
+            reducer.wire.deferred = True
+
+    def entries(self, memory: Mapping[str, Kinds]) -> dict[str, Entry]:
+        """Its state for the registry, but for the layout. `memory` has the kinds of that."""
+
+        def attribute(name: str, kinds: Kinds) -> Entry:
+            return Entry(kinds, partial(getattr, self, name), partial(setattr, self, name))
+
+        channels = Entry(
+            {"*": COMMON} | {name: reducer.kinds for name, reducer in self.reducers.items()},
+            lambda: {name: reducer.save() for name, reducer in self.reducers.items()},
+            self._load_channels,
+        )
+        copies = Entry(AVERAGED, self._copies, self._load_copies)
+        state = {"clock": attribute("clock", COMMON), "memory": attribute("memory", memory)}
+        return state | {"copies": copies, "channels": channels}
 
     @property
     def sends_changes(self) -> bool:
-        """Whether the parameters travel as their distance from each edge's reference."""
-        return "x" in self.exchanges and bool(self.exchange.references)
+        """Whether the parameters travel as their distance from a reference."""
+        return "x" in self.reducers and bool(self.reducer.references)
 
-    @property
-    def rounds_can_resume(self) -> bool:
-        """Whether a state saved now fits the other ranks' round for round."""
-        links = self.comm.links
-        return not links.asynchronous and (
-            links.intact() or not self.comm.meetings.regrouping.epoch
-        )
-
-    def align_clocks(self) -> None:
-        """Asynchronous ranks go on from the furthest clock. Every rank calls it."""
-        if self.comm.links.asynchronous:
-            self.clock = max(self.comm.agree({}, self.clock, int))
+    def start_references(self, first_column: int) -> None:
+        """Follow a broadcast of new columns, once the nodes agree on how to send more."""
+        self.comm.agree({"their compressor": self.reducer.describe()})
+        self.layout.pull()
+        if self.sends_changes and first_column < self.layout.width:
+            columns = slice(first_column, self.layout.width)
+            self.reducer.set_references(columns, self.layout.read(columns))
 
     def raise_if_failed(self) -> None:
-        """Raise any error that the steps so far have found. It waits for the device."""
-        for exchange in self.exchanges.values():
-            exchange.raise_if_failed()
+        for reducer in self.reducers.values():
+            reducer.wire.raise_if_failed()
 
     def check_finite(self) -> None:
         """Raise as the next exchange would, if the parameters hold NaN or infinity."""
@@ -87,7 +96,13 @@ class Workspace:
             self.layout.pull()
             size = bucket_size(self.layout.like.device)
             for start in range(0, self.layout.width, size):
-                self.exchange.check_finite(self.layout.read(slice(start, start + size)))
+                self.reducer.wire.check_now(self.layout.read(slice(start, start + size)))
+
+    def end_step(self) -> None:
+        self.layout.push()
+        self.stepped = self.layout.width
+        for reducer in self.reducers.values():
+            reducer.wire.checks.submit()
 
     def vector(self, name: str, dtype: torch.dtype | None = None) -> Tensor:
         """The `[k, n]` state of that name, zero at first."""
@@ -95,10 +110,20 @@ class Workspace:
             self.memory[name] = torch.zeros_like(self.layout.empty(), dtype=dtype)
         return self.memory[name]
 
-    def grow(self, entries: Sequence[Entry]) -> None:
+    def lay_out(self, like: Tensor, places: Sequence[Place]) -> None:
+        self.layout = Layout(like)
+        for place in places:
+            self.layout.append(*place)
+        self.stepped = self.layout.width
+
+    def unplaced(self, places: Sequence[Place]) -> list[Place]:
+        placed = {slot.index for slot in self.layout.slots}
+        return [place for place in places if place[1] not in placed]
+
+    def grow(self, places: Sequence[Place]) -> None:
         before, slots = self.layout.width, len(self.layout.slots)
-        for entry in entries:
-            self.layout.append(*entry)
+        for place in places:
+            self.layout.append(*place)
         try:
             self._resize(before, lambda old: F.pad(old, (0, self.layout.width - before)))
         except ValueError:
@@ -110,15 +135,8 @@ class Workspace:
         before = self.layout.width
         kept = [slot.columns for slot in self.layout.slots if slot.index not in indices]
         self.layout.remove(indices)
+        self.stepped -= before - self.layout.width
         self._resize(before, lambda old: torch.cat([old[:, columns] for columns in kept], dim=1))
-
-    def _resize(self, before: int, adapt: Callable[[Tensor], Tensor]) -> None:
-        for exchange in self.exchanges.values():
-            exchange.resize(self.layout.width, adapt)
-        shape = len(self.layout.like), before
-        self.memory = tree_map_only(
-            Tensor, lambda t: adapt(t) if t.shape == shape else t, self.memory
-        )
 
     def copy_weights(self) -> dict[str, Tensor]:
         """What differs between the nodes' models, on the CPU: trained parameters and buffers."""
@@ -130,6 +148,14 @@ class Workspace:
             if name in saved:
                 assign(tensor, saved[name].to(tensor.device))
 
+    def _resize(self, before: int, adapt: Callable[[Tensor], Tensor]) -> None:
+        for reducer in self.reducers.values():
+            reducer.resize(self.layout.width, adapt)
+        shape = len(self.layout.like), before
+        self.memory = tree_map_only(
+            Tensor, lambda t: adapt(t) if t.shape == shape else t, self.memory
+        )
+
     def _weights(self) -> dict[str, Tensor]:
         weights = {f"parameter {slot.index}": slot.param for slot in self.layout.slots}
         for prefix, module in () if self.model is None else self.model.named_modules():
@@ -138,34 +164,14 @@ class Workspace:
                     weights[f"{prefix}.{name}"] = buffer
         return {name: local(tensor).detach() for name, tensor in weights.items()}
 
-    def state_dict(self) -> dict[str, Any]:
-        slots = self.layout.slots
-        return {
-            "clock": self.clock,
-            "layout": [slot.index for slot in slots],
-            "copies": {s.index: s.work.clone() for s in slots if s.data.dtype != s.work.dtype},
-            "memory": copy.deepcopy(self.memory),
-            "channels": {name: e.state_dict() for name, e in self.exchanges.items()},
-        }
+    def _load_channels(self, saved: dict[str, Any]) -> None:
+        for name, reducer in self.reducers.items():
+            reducer.load(saved[name])
 
-    def load_state_dict(self, state: dict[str, Any], entries: Sequence[Entry], own: bool) -> None:
-        """`entries` are all of the optimizer's parameters. Only its `own` rounds can go on."""
-        like, self.clock = self.layout.like, state["clock"]
-        self._lay_out(like, [entries[index] for index in state["layout"]])
+    def _copies(self) -> dict[int, Tensor]:
+        return {s.index: s.work for s in self.layout.slots if s.data.dtype != s.work.dtype}
+
+    def _load_copies(self, copies: dict[int, Tensor]) -> None:
         for slot in self.layout.slots:
-            if slot.copied and slot.index in state["copies"]:
-                slot.work.copy_(state["copies"][slot.index])
-        memory = copy.deepcopy(state["memory"])
-        self.memory = tree_map_only(Tensor, lambda t: t.to(like.device), memory)
-        for name, exchange in self.exchanges.items():
-            (exchange.load_state_dict if own else exchange.adopt)(state["channels"][name])
-
-    def _lay_out(self, like: Tensor, entries: Sequence[Entry]) -> None:
-        self.layout = Layout(like)
-        for entry in entries:
-            self.layout.append(*entry)
-
-
-def is_trained(param: Tensor) -> bool:
-    """torch steps whatever has a gradient, also if it was thawed only for `backward()`."""
-    return (param.requires_grad or param.grad is not None) and param.numel() > 0
+            if slot.copied and slot.index in copies:
+                slot.work.copy_(copies[slot.index])

@@ -1,10 +1,12 @@
-"""Rounds with the neighbours: from a vector to its messages, and from those to `(W − I)x`."""
+"""Reducing a vector over the nodes: by gossip, by gossip edge by edge, or to the exact mean."""
 
-from torchdec.exchange.bucket import Bucket, bucket_size
-from torchdec.exchange.channel import Channel, channel_for, exchange_of, open_exchange
+from torchdec.exchange.bucket import bucket_size
+from torchdec.exchange.channel import Channel, channel_for, open_gossip, reducer_of
 from torchdec.exchange.download import Download, download
-from torchdec.exchange.edge_exchange import EdgeExchange
-from torchdec.exchange.exchange import Exchange
+from torchdec.exchange.edges import EdgeReducer
 from torchdec.exchange.finite import find_nan
-from torchdec.exchange.quantized import QuantizedExchange
-from torchdec.exchange.tree_exchange import TreeExchange
+from torchdec.exchange.gossip import GossipReducer
+from torchdec.exchange.mean import MeanReducer
+from torchdec.exchange.quantized import QuantizedReducer
+from torchdec.exchange.reducer import Reducer, Result, Sink, Source
+from torchdec.exchange.wire import Wire

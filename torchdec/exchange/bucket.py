@@ -2,25 +2,19 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import NoReturn, TypeAlias
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchdec.compression import Codec
-from torchdec.exchange.finite import Checks, Evidence, extremes, zero_unless_finite
-from torchdec.network import Links, Pending, Swap
+from torchdec.exchange.finite import extremes, zero_unless_finite
+from torchdec.exchange.wire import Wire
+from torchdec.network import Pending, Swap
 from torchdec.topology import Graph
-from torchdec.transport import NOT_FINITE
 
 # The most numbers in a bucket. On a CPU 2 MB of them stay in cache. On a GPU every operation costs
 # the host its launch, and 25 MB is DDP's choice too.
 BUCKET_SIZE, GPU_BUCKET_SIZE = 1 << 19, 25 << 18
-
-# Each local node's generator.
-Draws: TypeAlias = dict[int, torch.Generator]
 
 
 def bucket_size(device: torch.device) -> int:
@@ -47,37 +41,8 @@ def cut_fragments(width: int, count: int) -> list[slice]:
     return [slice(i * width // count, (i + 1) * width // count) for i in range(count)]
 
 
-@dataclass
-class Shared:
-    """What the buckets of an exchange have in common, and scratch memory that they use in turn.
-
-    Attributes:
-        blame_own: Raises the error for a local node that has NaN.
-        blame_peer: Deals with a peer whose message has that flaw.
-    """
-
-    like: Tensor
-    links: Links
-    codec: Codec
-    references: list[Tensor]
-    rescale: bool
-    checks: Checks
-    blame_own: Callable[[int], NoReturn]
-    blame_peer: Callable[[int, str], None]
-    _flat: dict[str, Tensor] = field(default_factory=dict)
-    _views: dict[tuple[str, int, int], Tensor] = field(default_factory=dict)
-
-    def scratch(self, name: str, rows: int, width: int) -> Tensor:
-        if (name, rows, width) not in self._views:
-            if name not in self._flat or len(self._flat[name]) < rows * width:
-                self._flat[name] = self.like.new_empty(rows * width)
-                self._views = {key: view for key, view in self._views.items() if key[0] != name}
-            self._views[name, rows, width] = self._flat[name][: rows * width].view(rows, width)
-        return self._views[name, rows, width]
-
-
 class Bucket(ABC):
-    """Alternates between sending and receiving, independently of the exchange's other buckets.
+    """Alternates between sending and receiving, independently of the other buckets.
 
     Attributes:
         columns: The part of the vector that it carries.
@@ -87,14 +52,17 @@ class Bucket(ABC):
         pending: What has to end before the current round's messages may be read.
     """
 
-    def __init__(self, shared: Shared, columns: slice, sample: Tensor, round: int) -> None:
-        """`sample` is the compressor's message for one row."""
-        self.columns, self.round, self.unsent = columns, round, False
+    def __init__(
+        self, wire: Wire, columns: slice, sample: Tensor, references: list[Tensor], rescale: bool
+    ) -> None:
+        """`sample` is the compressor's message for one row. The rest is for a lossy compressor."""
+        self.columns, self.round, self.unsent = columns, 0, False
         self.pending: list[Pending] = []
-        self._shared, self._links, self._codec = shared, shared.links, shared.codec
-        self._rows, self._dtype, self._shape = len(shared.like), sample.dtype, sample.shape[1:]
+        self._wire, self._comm, self._codec = wire, wire.comm, wire.codec
+        self._references, self._rescale = references, rescale
+        self._rows, self._dtype, self._shape = len(wire.like), sample.dtype, sample.shape[1:]
         rows, size = self._outbox_shape(sample.nbytes)
-        self.outbox = shared.like.new_zeros(rows, size, dtype=torch.uint8)
+        self.outbox = wire.like.new_zeros(rows, size, dtype=torch.uint8)
         self._inbox = self.outbox.new_empty(0, size)
         self._pairs: list[tuple[Tensor, Tensor]] = []
 
@@ -109,7 +77,7 @@ class Bucket(ABC):
     def space(self, name: str, rows: int | None = None) -> Tensor:
         """Scratch as wide as the bucket, by default with a row for each local node."""
         width = self.columns.stop - self.columns.start
-        return self._shared.scratch(name, self._rows if rows is None else rows, width)
+        return self._wire.scratch(name, self._rows if rows is None else rows, width)
 
     def result(self) -> Tensor:
         """Room for `unpack`'s result, which lasts until the next `pack` of any bucket."""
@@ -126,7 +94,7 @@ class Bucket(ABC):
         return self._decode(self.outbox, self.space("own", len(self.outbox))).clone()
 
     @abstractmethod
-    def pack(self, graph: Graph, pieces: list[Tensor], generators: Draws) -> None:
+    def pack(self, graph: Graph, pieces: list[Tensor]) -> None:
         """Fill the outbox from the local nodes' values, which are `pieces` side by side."""
 
     @abstractmethod
@@ -146,28 +114,20 @@ class Bucket(ABC):
             (self.outbox[i % len(self.outbox)], row) for i, row in enumerate(self._inbox)
         ]
 
-    def _check_own(self, x: Tensor, nodes: Sequence[int]) -> Evidence:
-        shared = self._shared
-        return shared.checks.add(extremes(x), lambda row: shared.blame_own(nodes[row]))
-
-    def _check_theirs(self, x: Tensor, peers: Sequence[int]) -> Evidence:
-        shared = self._shared
-        return shared.checks.add(extremes(x), lambda row: shared.blame_peer(peers[row], NOT_FINITE))
-
     def _decode_theirs(self, first: int, peers: Sequence[int], out: Tensor) -> Tensor:
         """Decode some rows of the inbox. A decoder's own error is the sender's fault."""
         try:
             return self._decode(self._inbox[first : first + len(peers)], out)
         except (RuntimeError, ValueError, IndexError) as error:
             if len(peers) == 1:
-                self._shared.blame_peer(peers[0], str(error))
+                self._comm.blame(peers[0], str(error))
                 return out.fill_(math.nan)
         for i, peer in enumerate(peers):
             self._decode_theirs(first + i, [peer], out[i : i + 1])
         return out
 
-    def _compress(self, x: Tensor, generators: list[torch.Generator]) -> Tensor:
-        message = self._codec.encode(x, generators)
+    def _compress(self, x: Tensor, nodes: Sequence[int]) -> Tensor:
+        message = self._codec.encode(x, [self._wire.generators[node] for node in nodes])
         if (message.dtype, message.shape) != (self._dtype, (len(x), *self._shape)):
             raise ValueError(
                 f"the compressor gave a {message.dtype} message of shape {list(message.shape)}, "
@@ -193,16 +153,16 @@ class PlainBucket(Bucket):
 
     @property
     def _lossless(self) -> bool:
-        return self._codec.cast and self._dtype == self._shared.like.dtype
+        return self._codec.cast and self._dtype == self._wire.like.dtype
 
-    def pack(self, graph: Graph, pieces: list[Tensor], generators: Draws) -> None:
+    def pack(self, graph: Graph, pieces: list[Tensor]) -> None:
         message = self._typed(self.outbox)
         x = join(pieces, message if self._codec.cast else self.space("own"))
-        self._check_own(x, list(generators))
+        self._wire.check(x, self._comm.nodes)
         if not self._codec.cast:
             # A NaN might come out of the compressor as any number.
-            self._shared.checks.read()
-            message.copy_(self._compress(x, list(generators.values())))
+            self._wire.checks.read()
+            message.copy_(self._compress(x, self._comm.nodes))
 
     def unpack(self, graph: Graph, gain: float, out: Tensor) -> None:
         own = (
@@ -210,16 +170,16 @@ class PlainBucket(Bucket):
             if self._lossless
             else self._decode(self.outbox, self.space("own"))
         )
-        if self._links.rank is None:
+        if self._comm.rank is None:
             zero_unless_finite(graph.difference(own, out, gain), extremes(out))
-        elif not self._links.peers(graph):
+        elif not self._comm.peers(graph):
             out.zero_()
-        for i, (peer, weight) in enumerate(self._links.peers(graph).items()):
+        for i, (peer, weight) in enumerate(self._comm.peers(graph).items()):
             if self._lossless:
                 theirs = self._typed(self._inbox[i : i + 1])
             else:
                 theirs = self._decode_theirs(i, [peer], self.space("theirs"))
-            evidence = self._check_theirs(theirs, [peer])
+            evidence = self._wire.check(theirs, [peer])
             flow = zero_unless_finite(torch.sub(theirs, own, out=theirs if i else out), evidence)
             if i:
                 out.add_(flow, alpha=gain * weight)

@@ -1,10 +1,15 @@
-"""The exchange as hooks and methods see it."""
+"""Rounds as hooks and methods see them."""
+
+from typing import cast
 
 from torch import Tensor
 
+from torchdec import combinations
 from torchdec.compression import Compressor
-from torchdec.exchange.exchange import Exchange
-from torchdec.exchange.quantized import ConstraintExchange, QuantizedExchange
+from torchdec.exchange.gossip import GossipReducer
+from torchdec.exchange.quantized import ConstraintReducer, QuantizedReducer
+from torchdec.exchange.reducer import Reducer
+from torchdec.exchange.wire import Wire
 from torchdec.network import Communicator, Network, communicator_of
 from torchdec.topology import Topology
 
@@ -43,39 +48,41 @@ class Channel:
         If `damped`, no round has a negative eigenvalue. If `precise`, even a small error of the
         compressor must vanish as the nodes agree.
         """
-        self._exchange = Exchange(communicator_of(network), like, compressor, damped, precise)
+        wire = Wire(communicator_of(network), like, compressor)
+        self._reducer: Reducer = GossipReducer(wire, like.shape[1], damped, precise)
 
     @property
     def topology(self) -> Topology:
-        return self._exchange.topology
+        return self._reducer.topology
 
     @property
     def round(self) -> int:
-        return self._exchange.round
+        return self._reducer.round
 
     @property
     def memory(self) -> dict[str, Tensor]:
-        return self._exchange.memory
+        return self._reducer.memory
 
     @memory.setter
     def memory(self, memory: dict[str, Tensor]) -> None:
-        self._exchange.memory = memory
+        self._reducer.memory = memory
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._exchange(x)
+        return self._reducer(x)
 
 
-def exchange_of(channel: Channel) -> Exchange:
-    return channel._exchange  # noqa: SLF001
+def reducer_of(channel: Channel) -> GossipReducer:
+    """Hooks get only channels of gossip."""
+    return cast(GossipReducer, channel._reducer)  # noqa: SLF001
 
 
-def channel_for(exchange: Exchange) -> Channel:
+def channel_for(reducer: Reducer) -> Channel:
     channel = Channel.__new__(Channel)
-    channel._exchange = exchange  # noqa: SLF001
+    channel._reducer = reducer  # noqa: SLF001
     return channel
 
 
-def open_exchange(
+def open_gossip(
     comm: Communicator,
     like: Tensor,
     compressor: Compressor | None = None,
@@ -84,11 +91,10 @@ def open_exchange(
     damped: bool = False,
     precise: bool = False,
     fragments: int = 1,
-) -> Exchange:
-    """The exchange that suits a network. `damped` and `precise` are as for a `Channel`."""
-    if comm.constraint.rows:
-        if compressor is not None and not quantized:
-            raise ValueError("an AffineConstraint sends nothing. Leave the compressor out.")
-        return ConstraintExchange(comm, like, compressor)
-    kind = QuantizedExchange if quantized else Exchange
-    return kind(comm, like, compressor, damped, precise, fragments)
+) -> GossipReducer:
+    """The gossip that suits a network. `damped` and `precise` are as for a `Channel`."""
+    if compressor is not None and not quantized:
+        combinations.check(comm.features | {"compressor"})
+    kind = QuantizedReducer if quantized else GossipReducer
+    kind = ConstraintReducer if comm.constraint.rows else kind
+    return kind(Wire(comm, like, compressor), like.shape[1], damped, precise, fragments)

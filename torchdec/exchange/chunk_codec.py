@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdec.compression import Codec, bits, measure_distortion
+from torchdec.compression import Compressor, bits, codec_of, measure_distortion
 
 # Error feedback diverges unless the error is smaller than the chunk. A compressor whose relative
 # squared error on normal entries is above this one gets the best scale for each message.
@@ -16,9 +16,9 @@ _SCALE_BYTES = 4
 class ChunkCodec:
     """Attributes: `message_bytes`, the size of one chunk's message."""
 
-    def __init__(self, codec: Codec, length: int, like: Tensor) -> None:
-        sample, error, _ = measure_distortion(codec, length, like)
-        self._codec, self._length, self._like = codec, length, like
+    def __init__(self, compressor: Compressor, length: int, like: Tensor) -> None:
+        sample, error, _ = measure_distortion(compressor, length, like)
+        self._codec, self._length, self._like = codec_of(compressor), length, like
         self._dtype, self._shape, self._bytes = sample.dtype, sample.shape[1:], sample.nbytes
         self._rescale = error > _CONTRACTING
         self.message_bytes = self._bytes + _SCALE_BYTES * self._rescale

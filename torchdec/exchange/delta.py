@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdec.compression import bits, out_of_range
-from torchdec.exchange.bucket import Bucket, Draws, join
+from torchdec.exchange.bucket import Bucket, join
 from torchdec.exchange.finite import extremes, zero_unless_finite
 from torchdec.network import Arcs
 from torchdec.topology import Graph
@@ -31,8 +31,8 @@ class DeltaBucket(Bucket):
     `rescale`, for a compressor that is nearly exact, `a = 1`.
     """
 
-    def pack(self, graph: Graph, pieces: list[Tensor], generators: Draws) -> None:
-        arcs, reference = self._links.arcs(graph, self.outbox.device), self._reference()
+    def pack(self, graph: Graph, pieces: list[Tensor]) -> None:
+        arcs, reference = self._comm.arcs(graph, device=self.outbox.device), self._reference()
         if not (count := len(reference)):
             return
         v = self.space("own", count)
@@ -41,10 +41,10 @@ class DeltaBucket(Bucket):
                 join(pieces, v[row : row + 1])
         else:
             torch.index_select(join(pieces, self.space("result")), 0, arcs.rows, out=v)
-        zero_unless_finite(v, self._check_own(v.sub_(reference), arcs.tails))
+        zero_unless_finite(v, self._wire.check(v.sub_(reference), arcs.tails))
         scale = _normalise(v) if self._dtype == torch.float16 else v.new_ones(count, 1)
-        message = self._compress(v, [generators[node] for node in arcs.tails])
-        if self._shared.rescale:
+        message = self._compress(v, arcs.tails)
+        if self._rescale:
             along, squared = self._products(message, v)
             scale *= (along / squared).nan_to_num_(0, 0, 0)
         torch.cat(
@@ -52,7 +52,7 @@ class DeltaBucket(Bucket):
         )
 
     def unpack(self, graph: Graph, gain: float, out: Tensor) -> None:
-        arcs = self._links.arcs(graph, out.device)
+        arcs = self._comm.arcs(graph, device=out.device)
         if arcs.tails:
             self._combine(arcs, (gain * arcs.weights).to(out), out)
         else:
@@ -71,11 +71,10 @@ class DeltaBucket(Bucket):
         return self._codec.decode_into(message, out, scale)
 
     def _outbox_shape(self, compressed_bytes: int) -> tuple[int, int]:
-        return max(map(len, self._shared.references)), compressed_bytes + _SCALE_BYTES
+        return max(map(len, self._references)), compressed_bytes + _SCALE_BYTES
 
     def _reference(self) -> Tensor:
-        references = self._shared.references
-        return references[self.round % len(references)][:, self.columns]
+        return self._references[self.round % len(self._references)][:, self.columns]
 
     def _open(self, box: Tensor) -> tuple[Tensor, Tensor]:
         """The compressor's messages in a box, and their scales."""
@@ -83,7 +82,7 @@ class DeltaBucket(Bucket):
         if self._dtype != torch.uint8:
             message = bits.from_bytes(message, self._dtype)
         scale = bits.from_bytes(box[:, -_SCALE_BYTES:], torch.float32)
-        return message.view(len(box), *self._shape), scale.to(self._shared.like.dtype)
+        return message.view(len(box), *self._shape), scale.to(self._wire.like.dtype)
 
 
 class DenseDeltaBucket(DeltaBucket):
@@ -99,7 +98,7 @@ class DenseDeltaBucket(DeltaBucket):
         theirs = self.space("theirs", count)
         if arcs.reverse is None:
             self._decode_theirs(0, arcs.heads, theirs)
-            zero_unless_finite(theirs, self._check_theirs(theirs, arcs.heads))
+            zero_unless_finite(theirs, self._wire.check(theirs, arcs.heads))
         else:
             torch.index_select(own, 0, arcs.reverse, out=theirs)
         if count == 1:
@@ -151,21 +150,21 @@ class SparseDeltaBucket(DeltaBucket):
 
     def _checked(self, indices: Tensor, values: Tensor, peers: list[int]) -> tuple[Tensor, Tensor]:
         """The entries of the peers' messages, made harmless if they are malformed."""
-        n, shared, ends = self._reference().shape[1], self._shared, torch.cat(extremes(indices), 1)
+        n, ends = self._reference().shape[1], torch.cat(extremes(indices), 1)
 
         def blame(row: int) -> None:
             low, high = ends[row].tolist()
-            shared.blame_peer(peers[row], out_of_range(low if low < 0 else high, n))
+            self._comm.blame(peers[row], out_of_range(low if low < 0 else high, n))
 
         # On a GPU, using a bad index would be fatal.
         inside = (ends == ends.clamp(0, n - 1)).all(dim=1, keepdim=True)
-        in_range = shared.checks.add((torch.where(inside, 0.0, math.nan),), blame)
-        evidence = in_range + self._check_theirs(values, peers)
+        in_range = self._wire.checks.add((torch.where(inside, 0.0, math.nan),), blame)
+        evidence = in_range + self._wire.check(values, peers)
         return indices.clamp_(0, n - 1), zero_unless_finite(values, evidence)
 
     def _entries(self, message: Tensor) -> tuple[Tensor, Tensor]:
         assert self._codec.entries is not None
-        return self._codec.entries(message, self._reference().shape[1], self._shared.like.dtype)
+        return self._codec.entries(message, self._reference().shape[1], self._wire.like.dtype)
 
 
 def _normalise(v: Tensor) -> Tensor:

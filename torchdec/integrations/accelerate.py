@@ -106,7 +106,7 @@ class DecentralizedAccelerator(Accelerator):
     def join_uneven_inputs(
         self, joinables: Any, even_batches: bool | None = None
     ) -> Iterator[None]:
-        """At its end, a rank whose data have run out answers the others' rounds."""
+        """At its end, a rank whose data have run out joins the others' exchanges."""
         samplers = [loader.batch_sampler for loader in self._dataloaders]
         with ExitStack() as contexts:
             for sampler in samplers if even_batches is not None else ():

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdec.core import Method, digest, portable, workspace_of
+from torchdec.core import Method, digest, saver_of, workspace_of
 from torchdec.network import Network, connect
 from torchdec.training import Decentralized
 
@@ -121,7 +121,8 @@ class Job:
     def state_of(self, optimizer: Method) -> dict[str, Any]:
         """For the framework's own file. Beside the mean, it is a state that any rank may adopt."""
         state = optimizer.state_dict()
-        return portable(state) if self.shows_mean or self._last is not None else state
+        beside_mean = self.shows_mean or self._last is not None
+        return saver_of(optimizer).portable(state) if beside_mean else state
 
     def load(self, optimizer: Method, state: dict[str, Any]) -> None:
         """It takes a plain optimizer's state too, as from a run under DDP."""

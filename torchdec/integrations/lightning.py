@@ -14,7 +14,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.nn.parallel import DistributedDataParallel
 
 from torchdec.checkpoints import random_state, set_random_state
-from torchdec.core import portable, without_gradients, workspace_of
+from torchdec.core import saver_of, without_gradients, workspace_of
 from torchdec.integrations.job import OPTIONS, Job, take_options
 from torchdec.integrations.rank_files import RankFiles, gather
 
@@ -129,7 +129,7 @@ class DecentralizedStrategy(DDPStrategy):
     def optimizer_state(self, optimizer: Any) -> dict[str, Any]:
         if optimizer not in self._job.optimizers:
             return super().optimizer_state(optimizer)
-        return portable(optimizer.state_dict())
+        return saver_of(optimizer).portable(optimizer.state_dict())
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None
@@ -214,16 +214,15 @@ class DecentralizedStrategy(DDPStrategy):
 
     def _spread_sigterm_by_rounds(self, trainer: Any) -> None:
         """Lightning broadcasts a flag before each batch, and has no public way to turn that off."""
-        meetings = workspace_of(self.optimizers[0]).comm.meetings
+        member = workspace_of(self.optimizers[0]).member
         signals = trainer._signal_connector
 
         def notice(number: int, _: Any) -> None:
-            if not meetings.roll_call.stop and self.launcher is not None:
+            if member.signal(signal.SIGTERM) and self.launcher is not None:
                 self.launcher.kill(number)
-            meetings.roll_call.stop = signal.SIGTERM
 
         def stop_if_all_know() -> None:
-            if meetings.stop:
+            if member.stop:
                 signals.received_sigterm = True
                 raise SIGTERMException
 

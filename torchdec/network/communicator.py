@@ -1,20 +1,39 @@
-"""What the library does with a network: collectives along its edges, and counting traffic."""
+"""What the library does with a network: rounds and collectives along its edges."""
 
+import hashlib
 import itertools
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchdec import _checks
-from torchdec.network.links import Links
-from torchdec.network.meetings import Meetings
-from torchdec.topology import GraphSequence, Topology
-from torchdec.transport import agree
+from torchdec.combinations import CONTINUE, present
+from torchdec.coordination import (
+    Ballots,
+    Edge,
+    Membership,
+    compare_setups,
+    fits,
+    malformed,
+    unexpected,
+    usable_edges,
+)
+from torchdec.network.arcs import arcs_of
+from torchdec.network.routes import Hop, Numbers, Routes, Swap
+from torchdec.network.tree_round import NOT_FINITE, Pending, Piece, TreeRound, pieces, run_pipelined
+from torchdec.topology import Graph, Topology, graphs_of
+from torchdec.transport import HEADER_BYTES, OUT_OF_STEP, Header, Purpose, Transport, from_buffer
+
+# Headers share one tag, so that two ranks that do different things find out.
+_HEADER_TAG, _FIRST_CHANNEL_TAG = 0, 2
+# The channel of collectives. Those from zero up are the optimizers'.
+JOB_CHANNEL = -1
 
 
 @dataclass
@@ -47,53 +66,281 @@ class Constraint(NamedTuple):
         return x.to(self.A) @ self.A.T - self.b if self.rows else x[..., :0]
 
 
+class Pacing:
+    """How a network's rounds keep pace. Here they are `in_step`: all ranks take the same ones."""
+
+    in_step = True
+
+    def can_answer(self, skipped: set[int]) -> bool:
+        """Whether `answer` would move on any edge but those to the skipped peers."""
+        return False
+
+    def answer(self) -> None:
+        """Move on the edges whose rounds have arrived, between steps."""
+
+    def drain(self) -> None:
+        """Bring both ends of each edge to the same round. Every rank calls it."""
+
+
 class Communicator:
-    """The inside of a `Network`.
+    """The inside of a `Network`. Tensors have a row for each local node.
 
     Attributes:
+        rank: The only local node, unless all are.
+        graphs: The topology's, with any bridges across its gaps.
+        local: Whether the job is this one process. Its transport then has no links.
         tolerant: Whether the job goes on without lost peers.
+        joining: Whether this rank has come to a running job, and has yet to take its first step.
+            Until then its collectives involve no other rank.
         sent: Each local node's part of `stats.bytes_sent`.
         constraint: What the solution must satisfy beside the nodes' agreement.
     """
 
     def __init__(
-        self, topology: Topology, links: Links, rank: int | None, seed: int, tolerant: bool
+        self,
+        topology: Topology,
+        transport: Transport | None,
+        rank: int | None,
+        seed: int,
+        tolerant: bool,
     ) -> None:
-        self.topology, self.size = topology, topology.size
-        self.links, self.simulated, self.tolerant = links, rank is None, tolerant
+        self.topology, self.size, self.graphs = topology, topology.size, graphs_of(topology)
+        self.rank, self.simulated, self.local = rank, rank is None, transport is None
+        self.transport = transport or Transport(Membership(0, 1, [], [0], False), {}, 1.0)
+        self.membership, self.tolerant = self.transport.membership, tolerant
+        self.joining = self.transport.dialer is not None and self.transport.dialer.newcomer
         self.nodes = list(range(self.size)) if rank is None else [rank]
         self.seed = _checks.whole("seed", seed, minimum=0)
         self.stats, self.sent = Stats(), np.zeros(len(self.nodes), dtype=np.int64)
-        self.channel_ids, self.meetings = itertools.count(), Meetings(links, tolerant)
+        self.channel_ids, self.pacing = itertools.count(), Pacing()
         self.constraint = Constraint(torch.empty(0, 1), torch.empty(0), torch.zeros(1))
+        self.arcs = cache(partial(arcs_of, rank=rank))
+        self._tree = lru_cache(4)(partial(_tree, self.size, self.nodes))
+        self._last_kind: dict[int, Header] = {}
 
     @property
-    def graphs(self) -> GraphSequence:
-        return self.links.graphs
+    def features(self) -> frozenset[str]:
+        """In the words of the table of combinations."""
+        features = {
+            CONTINUE: self.tolerant,
+            "the simulator": self.simulated and self.size > 1,
+            "NCCL": self.transport.carrier,
+            "a changing graph": not self.topology.fixed,
+            "a function of graphs": not self.topology.cyclic and self.size > 1,
+            "negative weights": self.graphs.has_negative_weights,
+            "AffineConstraint": self.constraint.rows,
+        }
+        return present(features)
 
-    def agree(self, setup: dict[str, str], extra: Any = None, shape: Any = Any) -> list[Any]:
-        """Raise on every rank if their `setup`s differ; else return all their `extra`s."""
-        return agree(self.links.gather, setup, extra, shape)
+    @property
+    def intact(self) -> bool:
+        """Whether the job has all of its edges, and has left no exchange half done."""
+        return self.membership.whole and not self.transport.aborted
 
-    def mean(self, local_sum: float) -> float:
-        """The mean of a number over all nodes, from its sum over the local ones."""
-        return sum(self.links.gather(local_sum, float).values()) / self.size
+    @property
+    def edges(self) -> list[Edge]:
+        """Those on which all ranks have last agreed."""
+        edges = self.membership.view.edges
+        return graphs_of(self.topology).union.pairs if edges == self.membership.graph else edges
 
-    def average(self, tensors: Sequence[Tensor], finite: int | None = None) -> None:
-        """Overwrite contiguous `[k, n]` tensors with their mean over all nodes.
+    def reachable(self) -> list[int]:
+        return list(self.nodes) if self.local else self.membership.reachable()
 
-        A peer must send finite numbers for all of them, or else for the first `finite`.
-        """
-        self.count(self.links.average(tensors, len(tensors) if finite is None else finite))
+    def peers(self, graph: Graph) -> dict[int, float]:
+        """The neighbours that live in other processes, lost or not, with their edges' weights."""
+        return {} if self.rank is None else graph.neighbours(self.rank)
 
-    def count(self, sent: NDArray[np.int64]) -> None:
+    def live_peers(self, graph: Graph) -> list[int]:
+        return [peer for peer in self.peers(graph) if peer in self.transport.peers]
+
+    def messages(self, graph: Graph) -> Numbers:
+        """How many messages each local node sends in a round on this graph."""
+        return graph.degrees if self.local else np.array([len(self.live_peers(graph))])
+
+    def count(self, sent: Numbers) -> None:
         """Record the bytes that each local node has sent."""
         self.sent += sent
         self.stats.bytes_sent += sum(sent.tolist())
 
-    def close(self, patient: bool, alone: bool = False) -> None:
-        """If `patient`, first answer the rounds of the ranks that still train."""
-        try:
-            self.meetings.leave(patient, alone)
-        finally:
-            self.links.close(patient)
+    def swap_headers(self, header: Header, peers: Sequence[int]) -> Pending:
+        """Waiting for the result raises if a peer's header differs from ours."""
+        if not peers:
+            return self.transport.check_open
+        ours, theirs = header.pack(), {peer: bytearray(HEADER_BYTES) for peer in peers}
+        landings = [(peer, torch.frombuffer(b, dtype=torch.uint8)) for peer, b in theirs.items()]
+        sends = [(peer, from_buffer(ours)) for peer in peers]
+        finish = self.transport.post_on_links(landings, sends, _HEADER_TAG)
+
+        def compare() -> None:
+            lost = finish()
+            for peer, other in theirs.items():
+                if peer not in lost and other != ours:
+                    raise self.mismatch(peer, Header.unpack(bytes(other)), self.nodes[0], header)
+
+        # On NCCL unequal lengths are undefined, so a payload may follow its header at once only if
+        # it is of the last kind on that edge. Of two ranks that differ, one then holds back.
+        kind = header._replace(round=0)
+        if not self.transport.carrier or all(self._last_kind.get(p) == kind for p in peers):
+            return compare
+        compare()
+        self._last_kind.update(dict.fromkeys(peers, kind))
+        return lambda: None
+
+    def swap(self, channel: int, swaps: Sequence[Swap]) -> Pending:
+        """Start a channel's messages, all in one batch.
+
+        A lost peer seems to echo what it was sent, so its edge's weight goes to this node. If
+        the two messages differ in length, it seems to send zeros. Either may be empty.
+        """
+        if not swaps:
+            return self.transport.check_open
+        receives = [(swap.peer, swap.incoming) for swap in swaps if swap.incoming.numel()]
+        sends = [(swap.peer, swap.outgoing) for swap in swaps if swap.outgoing.numel()]
+        finish = self.transport.post(receives, sends, _FIRST_CHANNEL_TAG + channel)
+
+        def settle() -> None:
+            lost = finish()
+            for peer, outgoing, incoming in swaps:
+                if peer in lost:
+                    incoming.copy_(
+                        outgoing
+                    ) if incoming.shape == outgoing.shape else incoming.zero_()
+
+        return settle
+
+    def gather(
+        self, value: Any = None, shape: Any = Any, purpose: Purpose | None = Purpose.HANDSHAKE
+    ) -> dict[int, Any]:
+        """The JSON `value` of each reachable process, in order of rank. All fit that annotation.
+
+        It also updates `edges`. Without a `purpose`, it may come while rounds are out of step.
+        """
+        if self.local or self.joining:
+            return {self.transport.rank: value}
+        in_step = self.transport.check_open if purpose is None else self._begin_collective(purpose)
+        self.transport.coordinator.vote("gather", value)
+        in_step()
+        ballots = self.well_formed(self.transport.conclude("gather"), shape)
+        self.membership.narrow(usable_edges(ballots))
+        self.transport.report()
+        return {rank: ballot.value for rank, ballot in ballots.items()}
+
+    def well_formed(self, ballots: Ballots, shape: Any) -> Ballots:
+        """The ballots whose values fit a shape. The other voters are rejected."""
+        for rank, (_, value) in ballots.items():
+            if not fits(value, shape):
+                self.blame(rank, unexpected(value))
+        return {rank: ballot for rank, ballot in ballots.items() if fits(ballot.value, shape)}
+
+    def agree(self, setup: dict[str, str], extra: Any = None, shape: Any = Any) -> list[Any]:
+        """Raise the same error on every rank if their `setup`s differ; else return all `extra`s.
+
+        Those must fit `shape`. Of the set-ups only digests travel, unless they differ.
+        """
+        digest = hashlib.sha256(json.dumps(setup).encode()).hexdigest()[:16]
+        answers = self.gather([digest, extra], tuple[str, Any])
+        if odd := [rank for rank, (theirs, _) in answers.items() if theirs != digest]:
+            compare_setups(self.gather(setup, dict[str, str]))
+            raise ValueError(f"rank {odd[0]} was set up unlike rank {self.rank}.")
+        for rank, (_, theirs) in answers.items():
+            if not fits(theirs, shape):
+                raise self.abort(malformed(rank, self.nodes[0], unexpected(theirs)))
+        return [theirs for _, theirs in answers.values()]
+
+    def mean(self, local_sum: float) -> float:
+        """The mean of a number over all nodes, from its sum over the local ones."""
+        return sum(self.gather(local_sum, float).values()) / self.size
+
+    def average(self, tensors: Sequence[Tensor], finite: int | None = None) -> None:
+        """Overwrite contiguous `[k, n]` tensors with their mean over all nodes, the same on each.
+
+        A peer must send finite numbers for all of them, or else for the first `finite`.
+        """
+        length = sum(tensor[0].nbytes for tensor in tensors)
+        if self.local:
+            for tensor in tensors:
+                tensor.copy_(tensor.mean(dim=0, dtype=torch.float64))
+            self.count(self.graphs.union.degrees * HEADER_BYTES + self.graphs.tree.degrees * length)
+        elif not self.joining:
+            self._on_a_tree(Purpose.AVERAGE, tensors, len(tensors) if finite is None else finite)
+            routes = self._tree(tuple(self.edges), (self._root,), tensors[0].device)
+            copies = sum(hop.messages for hop in routes.hops)
+            self.count(self.messages(self.graphs.union) * HEADER_BYTES + copies * length)
+
+    def broadcast(self, tensors: Sequence[Tensor], finite: int) -> None:
+        """Overwrite every row with node 0's. The first `finite` tensors must arrive so."""
+        for tensor in tensors:
+            tensor[1:] = tensor[:1]
+        if tensors and not (self.local or self.joining):
+            self._on_a_tree(Purpose.HANDSHAKE, tensors, finite)
+
+    def spread(self, tensors: Sequence[Tensor], sources: Sequence[int]) -> None:
+        """Overwrite tensors with those of the nearest source; or with zeros, after a loss."""
+        self._pass(tensors, 0, sources, up=False)
+
+    def take_note(self, topic: int, shape: Any) -> tuple[int, Any] | None:
+        """The sender of a neighbour's oldest note and its value, if there is one."""
+        while notes := self.transport.notes[topic]:
+            if fits((note := notes.popleft())[1], shape):
+                return note
+            self.blame(note[0], unexpected(note[1]))
+        return None
+
+    def blame(self, peer: int, flaw: str) -> None:
+        """Treat a peer whose message was malformed as lost."""
+        self.transport.reject(peer, malformed(peer, self.nodes[0], flaw))
+
+    def abort(self, cause: str) -> RuntimeError:
+        """Tell the other processes that this one has failed, and return its error."""
+        return RuntimeError(cause) if self.local else self.transport.abort(cause)
+
+    def mismatch(self, a: int, first: Header, b: int, second: Header) -> RuntimeError:
+        """Abort, since two ranks do different things."""
+        if first.describe() == second.describe() and first.length != second.length:
+            flaw = f"it has {first.length} bytes, where {second.length} were due."
+            return self.abort(malformed(a, b, flaw))
+        doing = f"rank {a} is {first.describe()}, while rank {b} is {second.describe()}"
+        return self.abort(f"{doing}. {OUT_OF_STEP}")
+
+    def _begin_collective(self, purpose: Purpose, length: int = 0) -> Pending:
+        """Swap headers with all neighbours, to find any that does something else."""
+        self.transport.coordinator.begin_collective(purpose)
+        self.pacing.drain()
+        peers = list(self.peers(self.graphs.union))
+        return self.swap_headers(Header(purpose, length=length), peers)
+
+    @property
+    def _root(self) -> int:
+        return self.membership.view.members[0]
+
+    def _on_a_tree(self, purpose: Purpose, tensors: Sequence[Tensor], finite: int) -> None:
+        """Where peers may be lost, work on copies, and repeat until a vote finds no new loss."""
+        self._begin_collective(purpose, sum(tensor.nbytes for tensor in tensors))()
+        if not self.tolerant:
+            self._pass(tensors, finite, (self._root,), purpose == Purpose.AVERAGE)
+            return
+        edges, copies = None, tensors
+        while self.gather(purpose=None) and self.edges != edges:
+            edges, copies = self.edges, [tensor.clone() for tensor in tensors]
+            self._pass(copies, finite, (self._root,), purpose == Purpose.AVERAGE)
+        torch._foreach_copy_(list(tensors), list(copies))
+
+    def _pass(self, tensors: Sequence[Tensor], finite: int, roots: Sequence[int], up: bool) -> None:
+        def post(hop: Hop, outbox: Tensor) -> tuple[Tensor, Pending]:
+            inbox = outbox.new_empty(len(hop.incoming.senders), outbox.shape[1])
+            return inbox, self.swap(JOB_CHANNEL, hop.swaps(outbox, inbox))
+
+        def round_of(index: int, piece: Tensor) -> tuple[TreeRound, int]:
+            routes = self._tree(tuple(self.edges), tuple(roots), piece.device)
+            blame = partial(self.blame, flaw=NOT_FINITE) if index < finite else None
+            return TreeRound(
+                routes, Piece(piece, post, blame), routes.depth * (not up)
+            ), piece.nbytes
+
+        run_pipelined(itertools.starmap(round_of, pieces(tensors)))
+
+
+def _tree(
+    size: int, nodes: list[int], edges: Sequence[Edge], roots: Sequence[int], device: torch.device
+) -> Routes:
+    return Routes(list(edges), size, nodes, device, lambda _: [list(roots)])

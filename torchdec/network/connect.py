@@ -1,24 +1,20 @@
 """Joining a job as one of its nodes."""
 
-from functools import partial
-
 import torch
 import torch.distributed as dist
 from torch.distributed.device_mesh import DeviceMesh
 
-from torchdec import _checks
+from torchdec import _checks, combinations
 from torchdec.network.closing import close_in_the_end
-from torchdec.network.elastic_links import ElasticLinks
-from torchdec.network.links import Links
 from torchdec.network.network import Network
-from torchdec.network.process_links import ProcessLinks
 from torchdec.topology import Topology, TopologyLike, graphs_of
 from torchdec.transport import (
-    ElasticTransport,
     Secret,
     Settings,
     choose_device,
+    existing_group,
     group_timeout,
+    is_users,
     open_transport,
     rank_and_size,
 )
@@ -79,14 +75,11 @@ def connect(
         raise ValueError(f'backend must be "gloo" or "nccl", but is {backend!r}.')
     if on_failure not in ("raise", "continue"):
         raise ValueError(f'on_failure must be "raise" or "continue", but is {on_failure!r}.')
-    tolerant = on_failure == "continue"
-    if tolerant and backend == "nccl":
-        raise ValueError(
-            'NCCL cannot outlive a lost peer. Use backend="gloo" with on_failure="continue".'
-        )
-    if (min_nodes is not None or bridge) and not tolerant:
-        raise ValueError('min_nodes and bridge let ranks be absent. Add on_failure="continue".')
-    key = Secret.chosen(secret)
+    tolerant, key, bridge = on_failure == "continue", Secret.chosen(secret), bool(bridge)
+    given = {combinations.CONTINUE: tolerant, "NCCL": backend == "nccl", "bridge": bridge}
+    combinations.check(
+        features := combinations.present(given | {"min_nodes": min_nodes is not None})
+    )
     if isinstance(group, DeviceMesh):
         if group.ndim > 1:
             raise ValueError(
@@ -102,17 +95,16 @@ def connect(
         raise ValueError(f"min_nodes is {min_nodes}, but the job has only {size} ranks.")
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    make = partial(Network, topology, rank=rank, device=device, seed=seed, tolerant=tolerant)
-    graphs = graphs_of(topology)
-    if tolerant:
-        graphs.refuse_negative_weights('on_failure="continue"')
-    if size == 1:
-        return make(Links(graphs))
-
-    settings = Settings(
-        graphs, backend, device, timeout, seed, tolerant, min_nodes, bool(bridge), key
-    )
-    transport = open_transport(group, settings)
-    elastic = isinstance(transport, ElasticTransport) and ElasticLinks(transport)
-    close_in_the_end(network := make(elastic or ProcessLinks(transport, graphs)))
+    graphs, transport = graphs_of(topology), None
+    given = {"your own process group": size > 1 and is_users(existing_group(group))}
+    given["negative weights"] = graphs.has_negative_weights
+    combinations.check(features | combinations.present(given))
+    if size > 1:
+        settings = Settings(
+            graphs, backend, device, timeout, seed, tolerant, min_nodes, bridge, key
+        )
+        transport = open_transport(group, settings)
+    network = Network(topology, transport, rank=rank, device=device, seed=seed, tolerant=tolerant)
+    if size > 1:
+        close_in_the_end(network)
     return network

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchdec.network.communicator import Constraint
-from torchdec.network.links import Links
 from torchdec.network.network import Network
 from torchdec.topology import Topology, graphs_of
 
@@ -69,7 +68,7 @@ class AffineConstraint(Network):
         graphs = graphs_of(topology := Topology("complete", 1))
         graphs.extreme_eigenvalues = float(values[rank - 1] ** 2), float(values[0] ** 2)
         graphs.description = f"an affine constraint ({hashlib.sha256(data).hexdigest()[:8]})"
-        super().__init__(topology, Links(graphs), rank=0, device=given.device, seed=seed)
+        super().__init__(topology, rank=0, device=given.device, seed=seed)
         self._comm.constraint = constraint
 
     def __repr__(self) -> str:

@@ -6,9 +6,10 @@ import torch
 from torch import nn
 
 from torchdec.network.communicator import Communicator
-from torchdec.network.links import Links
+from torchdec.network.member import Members
 from torchdec.network.replicate import Replicated
-from torchdec.topology import Topology, TopologyLike, graphs_of
+from torchdec.topology import Topology, TopologyLike
+from torchdec.transport import Transport
 
 NetworkLike: TypeAlias = "Network | TopologyLike"
 
@@ -35,14 +36,15 @@ class Network:
     def __init__(
         self,
         topology: Topology,
-        links: Links,
+        transport: Transport | None = None,
         *,
         rank: int | None,
         device: torch.device,
         seed: int,
         tolerant: bool = False,
     ) -> None:
-        self._comm = Communicator(topology, links, rank, seed, tolerant)
+        self._comm = Communicator(topology, transport, rank, seed, tolerant)
+        self._members = Members(self._comm)
         self.topology, self.size, self.device = topology, topology.size, device
         self.nodes, self.stats = self._comm.nodes, self._comm.stats
 
@@ -53,7 +55,7 @@ class Network:
         That is all of them, unless `on_failure="continue"` has let some go. Inside `averaged()`,
         all of these nodes have the same list, so its first can do what rank 0 would.
         """
-        return self._comm.links.reachable()
+        return self._comm.reachable()
 
     def replicate(self, model: nn.Module) -> nn.Module:
         """The model for the local nodes.
@@ -70,14 +72,14 @@ class Network:
         return Replicated(model, self.size) if self._comm.simulated else model
 
     def close(self) -> None:
-        """Answer the ranks that still train, and drop the connections. So does the exit."""
-        self._comm.close(patient=True, alone=True)
+        """Join the ranks that still train until they end, and drop the links. So does the exit."""
+        self._members.close(patient=True, alone=True)
 
     def __enter__(self) -> "Network":
         return self
 
     def __exit__(self, error: type[BaseException] | None, *_: Any) -> None:
-        self._comm.close(patient=error is None)
+        self._members.close(patient=error is None)
 
     def __repr__(self) -> str:
         where = "simulated" if self._comm.simulated else f"rank {self.nodes[0]}"
@@ -86,6 +88,10 @@ class Network:
 
 def communicator_of(network: Network) -> Communicator:
     return network._comm  # noqa: SLF001
+
+
+def members_of(network: Network) -> Members:
+    return network._members  # noqa: SLF001
 
 
 def simulate(topology: TopologyLike, nodes: int | None = None, *, seed: int = 0) -> Network:
@@ -104,4 +110,4 @@ def simulate(topology: TopologyLike, nodes: int | None = None, *, seed: int = 0)
         3
     """
     topology, device = Topology(topology, nodes), torch.get_default_device()
-    return Network(topology, Links(graphs_of(topology)), rank=None, device=device, seed=seed)
+    return Network(topology, rank=None, device=device, seed=seed)

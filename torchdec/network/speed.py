@@ -1,18 +1,15 @@
 """Timing the edges of a network."""
 
-import time
 from typing import NamedTuple
 
 import torch
 
-from torchdec.network.communicator import Communicator
-from torchdec.network.links import Swap
+from torchdec.network.communicator import JOB_CHANNEL, Communicator
+from torchdec.network.routes import Swap
 
 # Messages grow from the first of these sizes to the second, until one takes long enough to time.
 _SMALLEST, _LARGEST = 1 << 16, 1 << 26
 _LONG_ENOUGH = 0.25
-# Those from zero up are the optimizers'.
-_CHANNEL = -1
 
 
 class Speed(NamedTuple):
@@ -27,14 +24,14 @@ def edge_speeds(comm: Communicator, device: torch.device) -> dict[tuple[int, int
 
     A rank times one of its edges at a time, while other pairs of ranks time theirs.
     """
-    size, peers = _SMALLEST, comm.links.live_peers(comm.graphs.union)
+    size, peers, now = _SMALLEST, comm.live_peers(comm.graphs.union), comm.transport.clock.now
 
     def swap(peer: int, size: int) -> float:
         outgoing = torch.zeros(size, dtype=torch.uint8, device=device)
-        incoming, start = torch.empty_like(outgoing), time.perf_counter()
-        comm.links.swap(_CHANNEL, [Swap(peer, outgoing, incoming)])()
+        incoming, start = torch.empty_like(outgoing), now()
+        comm.swap(JOB_CHANNEL, [Swap(peer, outgoing, incoming)])()
         incoming[-1].item()  # A GPU has only now received it.
-        return time.perf_counter() - start
+        return now() - start
 
     before: dict[int, float] = {}
     while True:
@@ -46,7 +43,7 @@ def edge_speeds(comm: Communicator, device: torch.device) -> dict[tuple[int, int
             added = max(seconds - before.get(peer, seconds / 4), seconds / 2)
             before[peer] = seconds
             own.append((peer, seconds, 0.75 * size / added, latency))
-        timings = comm.links.gather(own, list[tuple[int, float, float, float]])
+        timings = comm.gather(own, list[tuple[int, float, float, float]])
         edges = {(a, b): row for a, rows in timings.items() for b, *row in rows}
         if size >= _LARGEST or not edges or max(edges.values())[0] >= _LONG_ENOUGH:
             return {(a, b): Speed(*row[1:]) for (a, b), row in sorted(edges.items()) if a < b}

@@ -4,4 +4,4 @@ from torchdec.topology.graph import Graph
 from torchdec.topology.picture import draw
 from torchdec.topology.sequence import GraphSequence
 from torchdec.topology.topology import Topology, TopologyLike, graphs_of
-from torchdec.topology.trees import Trees, balanced_trees
+from torchdec.topology.trees import Trees, balanced_trees, spread_roots

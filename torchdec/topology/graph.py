@@ -40,6 +40,11 @@ class Graph:
         self._neighbours: dict[int, dict[int, float]] = {}
         self._tensors: dict[torch.device, tuple[Tensor, Tensor]] = {}
 
+    @cached_property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The edges in rising order, each with its lower node first."""
+        return [(a, b) for a, b in self.edges.tolist()]
+
     def neighbours(self, node: int) -> dict[int, float]:
         """The weight of each of `node`'s neighbours, in rising order of neighbour."""
         if node not in self._neighbours:

@@ -4,6 +4,7 @@ import hashlib
 import warnings
 from collections.abc import Callable, Iterable
 from functools import cached_property
+from itertools import combinations
 
 import networkx as nx
 import numpy as np
@@ -62,18 +63,14 @@ class GraphSequence:
         edges = sum(len(graph.edges) for graph in self.window)
         return f"{self.size} nodes, {edges} edges, period {len(self.window)} ({digest[:8]})"
 
-    def refuse_negative_weights(self, option: str) -> None:
-        if any((graph.weights < 0).any() for graph in self.window):
-            raise ValueError(
-                f"with {option}, a node may mix over only some of its edges, which negative "
-                "weights would make unstable. Use weights of zero or more."
-            )
+    @property
+    def has_negative_weights(self) -> bool:
+        return any((graph.weights < 0).any() for graph in self.window)
 
-    def possible_neighbours(self, node: int) -> list[int]:
-        """The nodes that `node` may meet in some round. A function may pair it with anyone."""
-        if self._function:
-            return [peer for peer in range(self.size) if peer != node]
-        return list(self.union.neighbours(node))
+    @cached_property
+    def possible_edges(self) -> list[tuple[int, int]]:
+        """Those that may occur in some round. A function may pair any nodes."""
+        return list(combinations(range(self.size), 2)) if self._function else self.union.pairs
 
     def bridged(self, bridges: list[tuple[int, int]]) -> "GraphSequence":
         """A cycle with more edges in every round, and with Metropolis weights."""

@@ -15,19 +15,23 @@ class Trees(NamedTuple):
     depths: NDArray[np.int64]
 
 
-def balanced_trees(graph: "nx.Graph[int]", size: int, most: int) -> Trees:
-    """Breadth-first trees of a connected graph on some of the nodes `0 … size − 1`.
-
-    Each has another root, and each node takes the parent that has the least load so far.
-    """
+def spread_roots(graph: "nx.Graph[int]", most: int) -> list[list[int]]:
+    """A root for each of up to `most` trees."""
     # All trees of a tree have the same edges, and those from its centre are the shallowest.
     nodes = sorted(nx.center(graph) if nx.is_tree(graph) else graph)
     count = min(most, len(nodes))
-    parents, depths = np.full((2, count, size), -1)
-    for tree in range(count):
-        root = nodes[tree * len(nodes) // count]
-        for node, depth in nx.single_source_shortest_path_length(graph, root).items():
-            parents[tree, node], depths[tree, node] = node, depth
+    return [[nodes[tree * len(nodes) // count]] for tree in range(count)]
+
+
+def balanced_trees(graph: "nx.Graph[int]", size: int, roots: list[list[int]]) -> Trees:
+    """Breadth-first trees of a connected graph on some of the nodes `0 … size − 1`.
+
+    Each node takes the parent that has the least load so far. Several roots give a forest.
+    """
+    parents, depths = np.full((2, len(roots), size), -1)
+    for tree, sources in enumerate(roots):
+        for depth, nodes in enumerate(nx.bfs_layers(graph, sources)):
+            parents[tree, nodes], depths[tree, nodes] = nodes, depth
     children: Counter[int] = Counter()
     uses: Counter[tuple[int, int]] = Counter()
     for depth in range(1, depths.max() + 1):

@@ -1,83 +1,53 @@
-"""Mixing that never waits for a neighbour."""
+"""Keeping up gossip that never waits for a neighbour, also between a rank's steps."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import cast
 
 import torch
 
 from torchdec.core import Workspace
-from torchdec.exchange import EdgeExchange
+from torchdec.exchange import EdgeReducer, Result
+from torchdec.network import Pacing
 
 
-class AsynchronousLoop:
+class OwnPace(Pacing):
     """While an edge's round travels, the node takes more local steps.
 
     In the first step that finds it there, the node adds the edge's weight times the difference of
-    the two snapshots, and sends a new one. Mixing has no momentum, which such delays would upset.
+    the two snapshots, and sends a new one. It does the same while it waits in a barrier.
     """
 
-    def __init__(self, space: Workspace, local_steps: int) -> None:
-        assert isinstance(space.exchange, EdgeExchange)
-        self._space, self._exchange, self._links = space, space.exchange, space.comm.links
-        self._local_steps = local_steps
+    in_step = False
 
-    def prepare(self) -> None:
-        """It has nothing to look at before a local step."""
-
-    def step(self, number: int) -> None:
-        if (number + 1) % self._local_steps == 0:
-            self._turn()
+    def __init__(self, space: Workspace) -> None:
+        self._space, self._reducer = space, cast(EdgeReducer, space.reducer)
 
     def can_answer(self, skipped: set[int]) -> bool:
-        sent = self._exchange.rounds_sent()
-        peers = (peer for peer in self._exchange.peers if peer not in skipped and sent[peer])
-        return not self._exchange.outdated and any(map(self._links.has_arrived, peers))
+        return bool(self._reducer.arrived() - skipped)
 
     def answer(self) -> None:
         with self._between_steps():
-            self._turn()
+            self._reducer.start(0, self._space.layout.pieces, self._add)
 
     def drain(self) -> None:
-        """An end may be one round ahead of the other, which then sends that round too."""
-        exchange, links, layout = self._exchange, self._links, self._space.layout
-        (node,), sent = self._space.comm.nodes, exchange.rounds_sent()
-        theirs: dict[int, int] = {}
+        """All ranks then go on from the furthest clock."""
+        space, own = self._space, self._reducer.rounds_sent()
+        told = space.comm.gather(
+            [space.clock, list(own.items())], tuple[int, list[tuple[int, int]]], None
+        )
+        space.clock = max(clock for clock, _ in told.values())
+        theirs = {rank: dict(sent).get(space.comm.rank, 0) for rank, (_, sent) in told.items()}
+        if any([*own.values(), *theirs.values()]):
+            with self._between_steps():
+                self._reducer.drain(theirs, space.layout.pieces, self._add)
 
-        def all_have_told() -> bool:
-            for peer in set(exchange.peers).difference(theirs):
-                if note := links.take_note(_topic(peer), dict[str, int]):
-                    theirs[peer] = note[1].get(str(node), 0)
-            return theirs.keys() >= set(exchange.peers)
-
-        links.send_note(_topic(node), sent)
-        links.wait_until(all_have_told, None)
-        if not any([*sent.values(), *theirs.values()]):
-            return
-        with self._between_steps():
-            for peer in (peer for peer, count in theirs.items() if count > sent[peer]):
-                exchange.end(peer, layout.add)
-                exchange.begin(peer, layout.pieces)
-            for peer in sent:
-                exchange.end(peer, layout.add)
-        exchange.forget_rounds()
-
-    def _turn(self) -> None:
-        exchange, layout = self._exchange, self._space.layout
-        free = list(filter(exchange.is_free, exchange.peers))
-        for peer in free:
-            exchange.end(peer, layout.add)
-        for peer in set(free).intersection(exchange.peers):
-            exchange.begin(peer, layout.pieces)
+    def _add(self, result: Result) -> None:
+        self._space.layout.add(result.change, result.columns)
 
     @contextmanager
     def _between_steps(self) -> Iterator[None]:
         with torch.inference_mode(False), torch.no_grad():
             self._space.layout.pull()
             yield
-            self._space.layout.push()
-            self._exchange.checks.submit()
-
-
-def _topic(node: int) -> int:
-    """Those from zero up are the optimizers' own."""
-    return -1 - node
+            self._space.end_step()

@@ -1,14 +1,13 @@
 """Measuring a job's steps and links, and choosing the most traffic that the steps hide."""
 
 import statistics
-import time
+import warnings
 from itertools import pairwise
 
 import torch
 
 from torchdec.compression import LowBit
 from torchdec.core import Workspace
-from torchdec.exchange import TreeExchange
 from torchdec.network import edge_speeds
 from torchdec.training.traffic import Choice, Menu
 
@@ -35,27 +34,32 @@ class Stopwatch:
 
     def choose(self, menu: Menu) -> Choice | None:
         """Every rank calls it, and gets the same choice; or none, if it has no link to time."""
-        comm, exchange = self._space.comm, self._space.exchange
-        assert isinstance(exchange, TreeExchange)
+        comm = self._space.comm
         own = statistics.median(b - a for a, b in pairwise(self._times)), self._work()
-        timings = comm.links.gather(own, tuple[float, float])
+        timings = comm.gather(own, tuple[float, float])
         step, work = map(max, zip(*timings.values(), strict=True))
-        if not (speeds := edge_speeds(comm, exchange.like.device).values()):
-            self._times.clear()
+        if not (speeds := edge_speeds(comm, self._space.layout.like.device).values()):
             return None
         rate, latency = min(s.rate for s in speeds), statistics.median(s.latency for s in speeds)
-        load = menu.routes.busiest_share() / rate
 
         def hidden(choice: Choice) -> bool:
-            updates, tracking = (load * sent for sent in menu.bytes_a_step(choice))
-            hops = 2 * menu.routes.depth * choice.fragments / choice.local_steps
+            updates, tracking = (sent / rate for sent in menu.bytes_a_step(choice, busiest=True))
+            hops = 2 * menu.depth * choice.fragments / choice.local_steps
             # In each step one hop travels behind the compute, and the others are waited for.
             waited = 1.0 if choice.fragments == 1 else max(0.0, 1 - 1 / hops)
             delay = waited * (updates + hops * latency) + tracking
             delay += work / choice.local_steps + hops * _HOP
             return updates + tracking <= _BUSY * step and delay <= _DELAY * step
 
-        return next(filter(hidden, menu.by_local_steps()))
+        for choice in menu.by_local_steps():
+            if hidden(choice):
+                return choice
+        warnings.warn(
+            f'traffic="auto" cannot hide the exchange behind local_steps={choice.local_steps}, and '
+            "sends the least that it can. Raise local_steps, or leave it out.",
+            stacklevel=1,
+        )
+        return choice
 
     def _work(self) -> float:
         """The seconds that the processor spends on one exchange of the whole model."""
@@ -70,4 +74,4 @@ class Stopwatch:
     def _now(self) -> float:
         if (like := self._space.layout.like).is_cuda:
             torch.cuda.synchronize(like.device)
-        return time.perf_counter()
+        return self._space.comm.transport.clock.now()

@@ -1,18 +1,14 @@
 """The local step of STM with a learning rate, which is SGD with Nesterov momentum."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchdec.core import Layout, gradients
 
 
-def local_step(
-    layout: Layout, groups: Sequence[dict[str, Any]], state: dict[Tensor, dict[str, Tensor]]
-) -> None:
+def local_step(optimizer: torch.optim.Optimizer, layout: Layout) -> None:
     """Step the parameters that have a gradient, with torch's own fused kernel."""
+    groups, state = optimizer.param_groups, optimizer.state
     batches: list[tuple[list[Tensor], list[Tensor], list[Tensor]]] = [([], [], []) for _ in groups]
     for slot, grad in gradients(layout.slots).items():
         params, grads, buffers = batches[slot.group]

@@ -1,11 +1,16 @@
 """The outer step, which follows a stretch of local steps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from torchdec import _checks
+from torchdec.consensus import Plan
+from torchdec.core import Workspace
+from torchdec.exchange import Result, channel_for
+from torchdec.training.pace import Pace
 
 
 @dataclass(frozen=True)
@@ -15,10 +20,11 @@ class Outer:
         b = momentum · b + Δ;   x = x + lr · (Δ + momentum · b)
 
     With `consensus=TreeAverage()`, `Δ` is the mean of the nodes' updates, and this is DiLoCo. With
-    gossip, each node takes the step on its own update, and then mixes.
+    gossip, each node takes the step on its own update and then mixes, and the outer momentum takes
+    the place of mixing's own.
 
     Args:
-        lr: With 1 and no momentum, the nodes just average their parameters.
+        lr: With 1 and no momentum, there is no outer step.
         momentum: From 0 to below 1.
         inner_scale: A factor on the learning rate of the local steps. Momentum lengthens the steps,
             and this lets a rate and a schedule that were tuned without it stay as they are.
@@ -45,7 +51,65 @@ class Outer:
             raise ValueError(f"Outer's momentum must be below 1, but is {self.momentum}.")
 
 
-def outer_step(
+class SharedOuterStep:
+    """All nodes hold the same anchor, and move it by the exact mean of their updates.
+
+    The anchor is the reducer's reference. `at_once` says that no step comes between a round's ends.
+    """
+
+    def __init__(self, space: Workspace, outer: Outer, at_once: bool) -> None:
+        self._space, self._outer, self._at_once = space, outer, at_once
+
+    def prepare(self, paces: Sequence[Pace]) -> None: ...
+
+    def outgoing(self, columns: slice) -> list[Tensor]:
+        return self._space.layout.pieces(columns)
+
+    def apply(self, result: Result) -> None:
+        (columns, mean, own), reducer, layout = result, self._space.reducer, self._space.layout
+        assert own is not None
+        move = _outer_step(
+            self._outer, anchor := reducer.references[0], mean, reducer.memory, columns
+        )
+        if self._at_once:
+            # The same in exact arithmetic, and it leaves the nodes equal to the bit.
+            layout.write(anchor[:, columns].expand_as(own), columns)
+        else:
+            layout.add(torch.sub(move, own, out=own), columns)
+
+
+class OwnOuterStep:
+    """Each node has an anchor of its own. It takes the outer step from there, and then mixes."""
+
+    def __init__(self, space: Workspace, plan: Plan, outer: Outer) -> None:
+        self._space, self._plan, self._outer = space, plan, outer
+        self._anchored = (outer.lr, outer.momentum) != (1, 0)
+
+    def prepare(self, paces: Sequence[Pace]) -> None:
+        space, width = self._space, self._space.layout.width
+        if self._anchored:
+            if (known := min(space.memory.get("anchored", 0), space.stepped)) < width:
+                space.vector("anchor")[:, known:] = space.layout.read(slice(known, width))
+            space.memory["anchored"] = width
+
+    def outgoing(self, columns: slice) -> list[Tensor]:
+        layout, memory = self._space.layout, self._space.memory
+        if self._anchored:
+            update = layout.read(columns).sub_(memory["anchor"][:, columns])
+            move = _outer_step(self._outer, memory["anchor"], update.clone(), memory, columns)
+            layout.add(move.sub_(update), columns)
+        return layout.pieces(columns)
+
+    def apply(self, result: Result) -> None:
+        self._space.layout.add(result.change, result.columns)
+        if self._anchored:
+            self._space.memory["anchor"][:, result.columns].add_(result.change)
+
+    def run_hook(self, y: Tensor) -> Tensor:
+        return self._plan(y, 1.0, channel_for(self._space.reducer))
+
+
+def _outer_step(
     outer: Outer, anchor: Tensor, update: Tensor, memory: dict[str, Tensor], columns: slice
 ) -> Tensor:
     """Move some columns of the anchor, and return the move. `update` is overwritten."""

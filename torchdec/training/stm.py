@@ -5,23 +5,26 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchdec import _checks
+from torchdec import _checks, combinations
 from torchdec.compression import Compressor
-from torchdec.consensus import Consensus, Exact, Penalty, check_prox, describe_hook
-from torchdec.core import Constant, Params, constants
+from torchdec.consensus import Consensus, Exact, Penalty, check_prox
+from torchdec.core import Constant, Groups, Params, Traits, constants
 from torchdec.network import NetworkLike
 from torchdec.prox import Prox
-from torchdec.training import nesterov, triangles
-from torchdec.training.base import LocalStepMethod
-from torchdec.training.mixing import Pace
+from torchdec.training import nesterov
+from torchdec.training.base import DropIn, Form
+from torchdec.training.local_steps import LocalSteps
+from torchdec.training.options import Options
 from torchdec.training.outer import Outer
+from torchdec.training.pace import Pace
+from torchdec.training.triangles import Triangles
 
 _DEFAULT_MOMENTUM = 0.9
 # torch's SGD would obey these in a group, so ignoring another value would be silently wrong.
 _FIXED_SETTINGS = {"nesterov": True, "dampening": 0, "maximize": False}
 
 
-class DecentralizedSTM(LocalStepMethod):
+class DecentralizedSTM(DropIn):
     """An accelerated gradient method for nodes that talk only to their neighbours.
 
     Each node steps on its own data, then moves towards its neighbours. Making the optimizer
@@ -63,8 +66,8 @@ class DecentralizedSTM(LocalStepMethod):
         local_steps: With `lr`, exchange only in every `local_steps`-th step. On the complete graph
             this is FedAvg.
         model: The module, when `params` is not one, so that its buffers are shared and averaged.
-        traffic: With `lr`, as for `Decentralized`. So are `outer`, `fragments`, `tracking`,
-            `max_grad_norm` and `asynchronous`.
+        traffic: With `lr`, as for `Decentralized`. So are `outer`, `fragments`, `delay`,
+            `tracking`, `max_grad_norm` and `asynchronous`.
         mean_constants: Run on the means of the nodes' `L` and `mu`. Where those differ much, that
             takes far fewer gradients. Each step then repeats its consensus as often as needed.
 
@@ -109,61 +112,32 @@ class DecentralizedSTM(LocalStepMethod):
         max_grad_norm: float | None = None,
         asynchronous: bool = False,
         mean_constants: bool = False,
+        delay: int | None = None,
     ) -> None:
         if (lr is None) == (L is None):
             raise ValueError(
                 f"give exactly one of lr and L, not {'neither' if L is None else 'both'}: lr for a "
                 "neural network, or L and mu for a convex loss whose constants you know."
             )
-        if L is not None:
-            self._constants = constants.curvatures(L, mu, network)
-        if mean_constants and (L is None or penalty is not None):
-            raise ValueError(
-                "mean_constants goes with L and a consensus hook: the means hold only while the "
-                "nodes agree closely."
-            )
-        self._mean_constants = bool(mean_constants)
-        if L is None and any(constants.non_negative("mu", mu, network)):
-            raise ValueError("mu goes with L. With lr, leave it out, and use weight_decay.")
-        if L is not None and momentum != _DEFAULT_MOMENTUM:
-            raise ValueError("momentum goes with lr. With L, the method sets its own.")
-        if L is not None and _checks.whole("local_steps", local_steps) > 1:
-            raise ValueError(
-                "local_steps goes with lr. With L, the method's long steps are sound only if the "
-                "nodes agree after each."
-            )
-        if L is not None and (tracking or (traffic, outer, fragments) != (None, None, 1)):
-            raise ValueError(
-                "traffic, outer, fragments and tracking go with lr. With L, the method needs "
-                "agreement in every step, and Exact cancels the pull of a node's own data."
-            )
-        if L is not None and max_grad_norm is not None:
-            raise ValueError("max_grad_norm goes with lr. With L, the method needs true gradients.")
-        defaults = {"lr": lr, "momentum": momentum} if L is None else {}
-        self._group_defaults = {**defaults, "weight_decay": weight_decay, "prox": prox}
-        self._model, self._method_name = (
-            model,
-            f"DecentralizedSTM with {'lr' if L is None else 'L'}",
+        options = Options.among(locals())
+        defaults: dict[str, Any] = {"weight_decay": weight_decay, "prox": prox}
+        traits = Traits(
+            model=model, features=combinations.present({"mean_constants": mean_constants})
         )
+        if L is None:
+            if any(constants.non_negative("mu", mu, network)):
+                raise ValueError("mu goes with L. With lr, leave it out, and use weight_decay.")
+            form: Form = LocalSteps(options, nesterov.local_step, _paces)
+            defaults = {"lr": lr, "momentum": momentum} | defaults
+        else:
+            traits = traits._replace(constants=constants.curvatures(L, mu, network))
+            if momentum != _DEFAULT_MOMENTUM:
+                raise ValueError("momentum goes with lr. With L, the method sets its own.")
+            form = Triangles(options, bool(mean_constants))
+        name = f"DecentralizedSTM with {'lr' if L is None else 'L'}"
         super().__init__(
-            params,
-            network=network,
-            consensus=consensus,
-            penalty=penalty,
-            compressor=compressor,
-            overlap=overlap,
-            local_steps=local_steps,
-            outer=outer,
-            fragments=fragments,
-            tracking=tracking,
-            traffic=traffic,
-            max_grad_norm=max_grad_norm,
-            asynchronous=asynchronous,
+            params, network, options, form, traits._replace(name=name, defaults=defaults)
         )
-        if self._constants:
-            self._triangles = triangles.Triangles(
-                self._space, self._plan, self.channels["x"], self._constants, self._mean_constants
-            )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a `state_dict()`, exactly if it is this rank's. It does not communicate."""
@@ -177,26 +151,6 @@ class DecentralizedSTM(LocalStepMethod):
                 stacklevel=2,
             )
 
-    def _update_in_place(self) -> None:
-        if self._constants:
-            self._triangles.step(self.param_groups)
-        else:
-            super()._update_in_place()
-
-    def _local_step(self) -> None:
-        nesterov.local_step(self._space.layout, self.param_groups, self.state)
-
-    def _paces(self) -> list[Pace]:
-        return list(map(_pace, self.param_groups))
-
-    def _answer(self) -> Tensor:
-        return triangles.points(self._space)[1] if self._constants else super()._answer()
-
-    def _shared_settings(self) -> dict[str, str]:
-        proxes = [describe_hook(group["prox"]) for group in self.param_groups]
-        own = {"their prox": str(proxes), "mean_constants": str(self._mean_constants)}
-        return super()._shared_settings() | own
-
     def _check_group(self, group: dict[str, Any]) -> None:
         decay = _checks.non_negative("weight_decay", group["weight_decay"])
         check_prox(group["prox"])
@@ -205,14 +159,16 @@ class DecentralizedSTM(LocalStepMethod):
                 raise ValueError(f"DecentralizedSTM always has {key}={value}. Leave {key} out.")
         if "L" in group or "mu" in group:
             raise ValueError("L and mu describe the whole loss. Pass them outside the groups.")
-        if not self._constants:
+        if "lr" in self.defaults:
             _checks.non_negative("lr", group["lr"])
-            _pace(group)
+            _paces([group])
         elif "lr" in group or "momentum" in group:
             raise ValueError("with L, the method sets its own steps. Leave a group's lr out.")
-        elif decay > max(self._constants["L"]):
+        elif decay > max(self._traits.constants["L"]):
             raise ValueError(f"L must include weight_decay={decay:g}, but is below it. Raise L.")
 
 
-def _pace(group: dict[str, Any]) -> Pace:
-    return Pace.of_momentum(group["momentum"], _checks.finite("lr", group["lr"]), group["prox"])
+def _paces(groups: Groups) -> list[Pace]:
+    return [
+        Pace.of_momentum(g["momentum"], _checks.finite("lr", g["lr"]), g["prox"]) for g in groups
+    ]

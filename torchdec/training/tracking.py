@@ -1,9 +1,13 @@
 """Cancelling the steady pull of each node's own data."""
 
+from collections.abc import Sequence
+
 import torch
+from torch import Tensor
 
 from torchdec.core import Workspace, real
-from torchdec.exchange import TreeExchange
+from torchdec.exchange import Result
+from torchdec.training.pace import Pace
 
 # The fewest steps over which gradients are averaged for one exchange. Shorter is more accurate, but
 # whoever compresses is short of bandwidth.
@@ -16,44 +20,42 @@ def tracking_period(local_steps: int, compressed: bool) -> int:
     return local_steps * -(-(_STEPS_IF_COMPRESSED if compressed else _STEPS) // local_steps)
 
 
-def correct_gradients(space: Workspace) -> None:
-    """Add the correction `h` to the gradients, in place, and keep their sum."""
-    slots = [slot for slot in space.layout.slots if slot.param.grad is not None]
-    grads = [slot.param.grad for slot in slots if slot.param.grad is not None]
-    if any(grad.is_sparse for grad in grads):
-        raise ValueError("tracking=True corrects every entry, and needs dense gradients.")
-    if not (grads := list(map(real, grads))):
-        return
-    corrections, sums = (
-        [space.vector(name)[:, slot.columns].view(slot.data.shape) for slot in slots]
-        for name in ("correction", "gradient sum")
-    )
-    torch._foreach_add_(grads, corrections)
-    torch._foreach_add_(sums, grads)
+class Tracking:
+    """`h += (W − I)ḡ / 2`, for the mean `ḡ` of the corrected gradients of the last `steps`.
 
-
-def note_no_gradient(space: Workspace) -> None:
-    """A waiting node counts as one whose gradient is zero, or it would stall the others."""
-    space.vector("gradient sum").add_(space.vector("correction"))
-
-
-def update_correction(space: Workspace, steps: int) -> None:
-    """`h += (W − I)ḡ / 2`, for the mean `ḡ` of the corrected gradients of the last steps.
-
-    The corrections sum to zero over the nodes, so they leave the solution where it is. They settle
-    once all nodes see the same gradient, and Adam's moments then hold no node's own pull.
+    The corrections `h` sum to zero over the nodes, so they leave the solution where it is. They
+    settle once all nodes see the same gradient, and Adam's moments then hold no node's own pull.
     """
-    exchange, sums, h = (
-        space.exchanges["h"],
-        space.vector("gradient sum"),
-        space.vector("correction"),
-    )
-    if space.comm.tolerant:
-        h.mul_(_FADING)
-    if isinstance(exchange, TreeExchange):
-        exchange.begin(sums)
-        if result := exchange.finish():
-            h.add_(result[1] - sums, alpha=0.5 / steps)
-    else:
-        h.add_(exchange(sums), alpha=0.5 / steps)
-    sums.zero_()
+
+    def __init__(self, space: Workspace, steps: int) -> None:
+        self._space, self._steps = space, steps
+
+    def prepare(self, paces: Sequence[Pace]) -> None:
+        """Add the correction to the gradients, in place, and keep their sum."""
+        space = self._space
+        h, total = space.vector("correction"), space.vector("gradient sum")
+        if space.idle:
+            # A waiting node counts as one whose gradient is zero, or it would stall the others.
+            total.add_(h)
+        found = {
+            slot: slot.param.grad for slot in space.layout.slots if slot.param.grad is not None
+        }
+        if any(grad.is_sparse for grad in found.values()):
+            raise ValueError("tracking=True corrects every entry, and needs dense gradients.")
+        if grads := list(map(real, found.values())):
+            corrections, sums = (
+                [x[:, s.columns].view(s.data.shape) for s in found] for x in (h, total)
+            )
+            torch._foreach_add_(grads, corrections)
+            torch._foreach_add_(sums, grads)
+
+    def outgoing(self, columns: slice) -> list[Tensor]:
+        if self._space.comm.tolerant:
+            self._space.vector("correction")[:, columns].mul_(_FADING)
+        sent = (sums := self._space.vector("gradient sum")[:, columns]).clone()
+        sums.zero_()
+        return [sent]
+
+    def apply(self, result: Result) -> None:
+        correction = self._space.vector("correction")[:, result.columns]
+        correction.add_(result.change, alpha=0.5 / self._steps)

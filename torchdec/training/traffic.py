@@ -1,13 +1,14 @@
 """Choosing a method for a limit on traffic."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import cache
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain, count, product, repeat
 from typing import NamedTuple
 
-from torchdec.compression import Compressor, Int8, LowBit
-from torchdec.exchange import TreeExchange
+from torchdec.compression import Int8, LowBit
+from torchdec.exchange import MeanReducer
+from torchdec.training.options import Options
 from torchdec.training.outer import Outer
 from torchdec.training.tracking import tracking_period
 
@@ -31,18 +32,15 @@ class Choice(NamedTuple):
     momentum: float
     inner_scale: float
 
-    @property
-    def compressor(self) -> Compressor:
-        return Int8() if self.bits == 8 else LowBit(self.bits)
-
-    @property
-    def outer(self) -> Outer:
-        return Outer(1.0, self.momentum, inner_scale=self.inner_scale)
-
-    def __str__(self) -> str:
-        return (
-            f"consensus=TreeAverage(), compressor={self.compressor}, "
-            f"local_steps={self.local_steps}, fragments={self.fragments}, outer={self.outer}"
+    def applied_to(self, given: Options) -> Options:
+        """The user's options, with these in the place of those that were not given."""
+        own = Int8() if self.bits == 8 else LowBit(self.bits)
+        return replace(
+            given,
+            compressor=own if given.compressor is None else given.compressor,
+            local_steps=self.local_steps,
+            fragments=self.fragments,
+            outer=given.outer or Outer(1.0, self.momentum, inner_scale=self.inner_scale),
         )
 
 
@@ -55,50 +53,69 @@ class Menu:
     that comes late, so its fragments stream. SGD on non-IID data loses points to that delay.
     """
 
-    def __init__(self, exchange: TreeExchange, adaptive: bool, tracking: bool) -> None:
-        self._exchange, self._adaptive, self._tracking = exchange, adaptive, tracking
-        self._cost: Callable[..., int] = cache(exchange.cost)
-        self.routes = exchange.whole_routes()
-        self.all_reduce_bytes = 8 * exchange.width * (exchange.comm.size - 1)
+    def __init__(self, reducer: MeanReducer, given: Options, adaptive: bool) -> None:
+        self._reducer, self._given, self._adaptive = reducer, given, adaptive
+        self._costs: dict[tuple[int, int], tuple[int, int]] = {}
+        self.depth = reducer.whole_routes(1).depth
+        # The user's local steps, if any; and the fewest that the user's other options leave.
+        self._steps = given.local_steps if given.local_steps > 1 else None
+        self._fewest = max(given.fragments, given.delay or 1)
 
     def within(self, traffic: float) -> Choice:
         """The best method that sends at most that share of all-reduce's bytes."""
         head = [(8, 1), (4, 1), (2, 1)]
         head += [(2, 2), (2, 3), (2, 4)] if self._adaptive else [(1, 1), (1, 2)]
-        choices = (
-            self._choice(bits, steps, self._fragments(steps) if self._adaptive else 1)
-            for bits, steps in chain(head, zip(repeat(1), count(3)))
+        pairs = chain(head, zip(repeat(1), count(3)))
+        if self._steps:
+            pairs = chain(zip((8, 4, 2, 1), repeat(self._steps)))
+        for bits, least in pairs:
+            steps = max(least, self._fewest)
+            choice = self._choice(bits, steps, self._fragments(steps) if self._adaptive else 1)
+            if self.share(choice) <= traffic:
+                return choice
+        raise ValueError(
+            f"traffic={traffic:g} cannot be met with local_steps={self._steps}. The least is "
+            f"1/{1 / self.share(choice):.1f} of all-reduce's bytes, with "
+            f"{choice.applied_to(self._given).as_arguments()}. Raise either."
         )
-        return next(choice for choice in choices if self.share(choice) <= traffic)
 
     def by_local_steps(self) -> Iterator[Choice]:
-        """Methods without end, with ever more local steps. Fewer fragments hide more hops."""
-        for steps in count(1):
+        """Methods with ever more local steps, unless those are given. Fewer fragments hide more."""
+        for steps in [self._steps] if self._steps else count(self._fewest):
             most = self._fragments(steps)
             for bits, fragments in product((8, 4, 2), (most, min(most, 2), 1)):
                 yield self._choice(bits, steps, fragments)
+
+    def bytes_a_step(self, choice: Choice, busiest: bool = False) -> tuple[float, float]:
+        """What all nodes, or the busiest, send in a step: for the parameters, and for tracking."""
+        updates = self._cost(choice, choice.fragments)[busiest] / choice.local_steps
+        if not self._given.tracking:
+            return updates, 0.0
+        period = tracking_period(choice.local_steps, compressed=True)
+        return updates, self._cost(choice, 1)[busiest] / period
+
+    def share(self, choice: Choice) -> float:
+        all_reduce = 8 * self._reducer.width * (self._reducer.comm.size - 1)
+        return sum(self.bytes_a_step(choice)) / all_reduce
+
+    def _cost(self, choice: Choice, fragments: int) -> tuple[int, int]:
+        if (key := (choice.bits, fragments)) not in self._costs:
+            self._costs[key] = self._reducer.cost(
+                choice.applied_to(self._given).compressor, fragments
+            )
+        return self._costs[key]
 
     def _choice(self, bits: int, local_steps: int, fragments: int) -> Choice:
         momentum = min(max(0.0, 1 - math.sqrt(_PLAIN_STEPS / local_steps)), _MOST_MOMENTUM)
         # The local steps shrink by as much as the momentum lengthens them.
         scale = 1 - momentum
         if self._adaptive and local_steps <= _BOOSTED_STEPS:
-            scale = min(self._exchange.comm.size ** (1 / 6), _MOST_BOOST)
+            scale = min(self._reducer.comm.size ** (1 / 6), _MOST_BOOST)
+        fragments = self._given.given.get("fragments", fragments)
         return Choice(bits, local_steps, fragments, round(momentum, 2), round(scale, 2))
 
     def _fragments(self, local_steps: int) -> int:
-        exchange = self._exchange
-        by_size = exchange.width // (_FEWEST_NUMBERS * exchange.comm.size)
-        wanted = max(_FEWEST_FRAGMENTS, min(by_size, local_steps // (2 * self.routes.depth)))
-        return min(wanted, local_steps, exchange.width)
-
-    def bytes_a_step(self, choice: Choice) -> tuple[float, float]:
-        """What all nodes send in a step on average: for the parameters, and for tracking."""
-        updates = self._cost(choice.compressor, choice.fragments) / choice.local_steps
-        if not self._tracking:
-            return updates, 0.0
-        period = tracking_period(choice.local_steps, compressed=True)
-        return updates, self._cost(choice.compressor, 1) / period
-
-    def share(self, choice: Choice) -> float:
-        return sum(self.bytes_a_step(choice)) / self.all_reduce_bytes
+        width = self._reducer.width
+        by_size = width // (_FEWEST_NUMBERS * self._reducer.comm.size)
+        wanted = max(_FEWEST_FRAGMENTS, min(by_size, local_steps // (2 * self.depth)))
+        return min(wanted, local_steps, width)

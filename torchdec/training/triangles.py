@@ -2,45 +2,59 @@
 
 import logging
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdec.coefficients import Coefficients
 from torchdec.consensus import CONTRACTION, Plan, bias_of
-from torchdec.core import GrowthWatch, Workspace, apply_prox, raise_L
-from torchdec.exchange import Channel
+from torchdec.core import Groups, GrowthWatch, Workspace, apply_prox, raise_L
+from torchdec.exchange import channel_for, reducer_of
+from torchdec.registry import AVERAGED, Entry, Kinds
 from torchdec.training import resonance
+from torchdec.training.options import Options
 
 _log = logging.getLogger("torchdec")
 
 
 class Triangles:
-    """Its steps, on the nodes' largest `L` and smallest `mu`, or on their means."""
+    """The form with `L`: on the nodes' largest `L` and smallest `mu`, or on their `means`."""
 
-    def __init__(
-        self,
-        space: Workspace,
-        plan: Plan,
-        channel: Channel,
-        constants: Mapping[str, list[float]],
-        means: bool,
-    ) -> None:
-        self._space, self._plan, self._channel = space, plan, channel
+    def __init__(self, options: Options, means: bool) -> None:
+        self.plan = Plan(
+            options.consensus, options.penalty, options.compressor, known_constants=True
+        )
+        self.memory: dict[str, Kinds] = {"*": AVERAGED}
+        self._means = means
+
+    def settings(self, groups: Groups) -> dict[str, str]:
+        return {"mean_constants": str(self._means)}
+
+    def start(
+        self, space: Workspace, groups: Groups, constants: Mapping[str, list[float]]
+    ) -> dict[str, Entry]:
+        self._space, self._channel, plan = space, channel_for(space.reducer), self.plan
         Ls, mus, self._repeats = constants["L"], constants["mu"], 1
-        L, mu = (statistics.mean(Ls), statistics.mean(mus)) if means else (max(Ls), min(mus))
+        L, mu = (statistics.mean(Ls), statistics.mean(mus)) if self._means else (max(Ls), min(mus))
         if max(Ls) > L:
             # A stiff node's step amplifies disagreement by its own L over the mean.
-            self._repeats = plan.repeats_for(CONTRACTION * L / max(Ls), space.exchange)
+            self._repeats = plan.repeats_for(CONTRACTION * L / max(Ls), reducer_of(self._channel))
         space.memory = Coefficients.first(L, mu)._asdict()
         self._growth = GrowthWatch(space.comm, [max(L, Ls[n]) for n in space.comm.nodes], raise_L)
+        return {}
 
-    def step(self, groups: Sequence[dict[str, Any]]) -> None:
-        space, k = self._space, Coefficients.load(self._space.memory)
-        u, x, y = points(space)
+    def answer(self) -> Tensor:
+        return _points(self._space)[1]
+
+    def step(self, optimizer: torch.optim.Optimizer) -> None:
+        space, k, groups = (
+            self._space,
+            Coefficients.load(self._space.memory),
+            optimizer.param_groups,
+        )
+        u, x, y = _points(space)
         g = space.layout.gradient([group["weight_decay"] for group in groups])
         self._growth.look(y, g)
         proxes, bias = [group["prox"] for group in groups], bias_of(self._channel)
@@ -50,11 +64,11 @@ class Triangles:
         )
 
         v = u + k.gamma * k.mu * (y - u) - k.gamma * g
-        self._plan.repeats = self._repeats * resonance.extra_mixing(space)
-        u = self._plan.then(prox if proximal else None, v, k.gamma, self._channel)
+        self.plan.repeats = self._repeats * resonance.extra_mixing(space)
+        u = self.plan.then(prox if proximal else None, v, k.gamma, self._channel)
         x = torch.lerp(x, u, k.tau)
         k = k.next()
-        if self._plan.may_resonate(space.comm.topology) and resonance.resonates(
+        if self.plan.may_resonate(space.comm.topology) and resonance.resonates(
             space, bias_of(self._channel) - bias, g.abs() + k.L * y.abs()
         ):
             _log.info("Exact's residual grows, so it restarts and mixes more from now on.")
@@ -65,7 +79,7 @@ class Triangles:
         space.layout.write(y)
 
 
-def points(space: Workspace) -> tuple[Tensor, Tensor, Tensor]:
+def _points(space: Workspace) -> tuple[Tensor, Tensor, Tensor]:
     """`u`, `x` and `y`. All three restart where the parameters are new, or set by the user."""
     y = space.layout.read()
     kept = y == space.vector("y")

@@ -3,21 +3,24 @@
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchdec import _checks
+from torchdec import _checks, combinations
 from torchdec.compression import Compressor
-from torchdec.consensus import Consensus, Penalty, check_prox, describe_hook
-from torchdec.core import Method, Slot, copy_all, gradients, is_sharded
+from torchdec.consensus import Consensus, Penalty, check_prox
+from torchdec.core import Groups, Layout, Method, Slot, Traits, copy_all, gradients, is_sharded
 from torchdec.network import NetworkLike
 from torchdec.prox import Prox
-from torchdec.training.base import LocalStepMethod
-from torchdec.training.mixing import Pace
+from torchdec.training.base import DropIn
+from torchdec.training.local_steps import LocalSteps
+from torchdec.training.options import Options
 from torchdec.training.outer import Outer
+from torchdec.training.pace import Pace
 
 
 def _shared(name: str) -> Any:
@@ -28,7 +31,7 @@ def _shared(name: str) -> Any:
     )
 
 
-class Decentralized(LocalStepMethod):
+class Decentralized(DropIn):
     """Makes a torch optimizer decentralized: its own step on this node's data, then mixing.
 
     The mixing is that of `DecentralizedSTM` with `lr`, where `β` is the group's `momentum`, or the
@@ -49,11 +52,13 @@ class Decentralized(LocalStepMethod):
         model: The module, so that its buffers and all its frozen parameters are shared, and its
             buffers averaged.
         traffic: The most that the job may send, as a share of all-reduce's bytes, such as `1/100`;
-            or `"auto"`, for the most that the compute hides. It chooses `consensus`, `compressor`,
-            `local_steps`, `outer` and `fragments`, and logs them.
+            or `"auto"`, for the most that the compute hides. It takes exact means, and logs its
+            choice of `compressor`, `local_steps`, `outer` and `fragments`. It keeps those you give.
         outer: An `Outer` step after the local steps.
         fragments: Above 1, with local steps: so many parts of the model take turns, and each
             travels during the next steps.
+        delay: The steps by which an exact mean comes late, at most `local_steps`. By default 0,
+            which waits for it; or with fragments, until the next one's turn.
         tracking: Cancel the steady pull of this node's own data, by correcting its gradients.
         max_grad_norm: Clip the gradient after that correction. With `tracking`, all nodes then
             clip about the same gradient, as under DDP.
@@ -92,26 +97,14 @@ class Decentralized(LocalStepMethod):
         tracking: bool = False,
         max_grad_norm: float | None = None,
         asynchronous: bool = False,
+        delay: int | None = None,
     ) -> None:
         _check_wrappable(optimizer)
-        self._prox = check_prox(prox)
+        self._prox, options = check_prox(prox), Options.among(locals())
         self.optimizer: Any = optimizer
-        self._model, self._method_name = model, f"Decentralized({type(optimizer).__name__})"
-        super().__init__(
-            optimizer.param_groups,
-            network=network,
-            consensus=consensus,
-            penalty=penalty,
-            compressor=compressor,
-            overlap=overlap,
-            local_steps=local_steps,
-            outer=outer,
-            fragments=fragments,
-            tracking=tracking,
-            traffic=traffic,
-            max_grad_norm=max_grad_norm,
-            asynchronous=asynchronous,
-        )
+        traits = Traits(f"Decentralized({type(optimizer).__name__})", model, inner=optimizer)
+        form = LocalSteps(options, _local_step, partial(_paces, prox=prox))
+        super().__init__(optimizer.param_groups, network, options, form, traits)
 
     def __repr__(self) -> str:
         return f"Decentralized({self.optimizer!r})"
@@ -122,43 +115,38 @@ class Decentralized(LocalStepMethod):
         super()._make_groups([{"params": group["params"]} for group in params])
         self.optimizer = wrapped
 
-    def _mark_groups(self) -> None:
-        """They are the wrapped optimizer's."""
+    def _proxes(self) -> list[Prox | None]:
+        return [self._prox]
 
-    def _check_sharding(self) -> None:
-        super()._check_sharding()
-        if any(_narrow(p) and is_sharded(p) and p.requires_grad for p in self._parameters()):
-            raise ValueError(
-                "mixing's small steps would be rounded away in shards of 16 bits. Keep trained "
-                "parameters in float32, and give fully_shard a MixedPrecisionPolicy."
-            )
+    def _unfit_for_shards(self) -> frozenset[str]:
+        narrow = any(
+            _narrow(p) and is_sharded(p) and p.requires_grad for p in self._parameters().all
+        )
+        return super()._unfit_for_shards() | combinations.present(
+            {"Decentralized on 16 bits": narrow}
+        )
 
-    def _local_step(self) -> None:
-        copied = [slot for slot in self._space.layout.slots if slot.copied]
-        with _in_full_precision([slot for slot in copied if _narrow(slot.param)], self.state):
-            self.optimizer.step()
-        stepped = [slot for slot in copied if not _narrow(slot.param)]
-        copy_all([slot.work for slot in stepped], [slot.data for slot in stepped])
 
-    def _paces(self) -> list[Pace]:
-        paces = []
-        for group in self.param_groups:
-            lr = _checks.finite("lr", group.get("lr") or 0.0)
-            if "betas" in group:
-                # Adam and its kin average their gradients, where momentum adds them up.
-                beta = float(group["betas"][0] or 0)
-                paces.append(Pace(beta, lr, self._prox))
-            else:
-                beta = float(group.get("momentum") or 0)
-                intake = 1 - group.get("dampening", 0) if beta else 1
-                paces.append(Pace.of_momentum(beta, lr * intake, self._prox))
-        return paces
+def _local_step(wrapper: Decentralized, layout: Layout) -> None:
+    copied = [slot for slot in layout.slots if slot.copied]
+    with _in_full_precision([slot for slot in copied if _narrow(slot.param)], wrapper.state):
+        wrapper.optimizer.step()
+    stepped = [slot for slot in copied if not _narrow(slot.param)]
+    copy_all([slot.work for slot in stepped], [slot.data for slot in stepped])
 
-    def _shared_settings(self) -> dict[str, str]:
-        return super()._shared_settings() | {"their prox": describe_hook(self._prox)}
 
-    def _torch_optimizer(self) -> Any:
-        return self.optimizer if self._joined else super()._torch_optimizer()
+def _paces(groups: Groups, prox: Prox | None) -> list[Pace]:
+    paces = []
+    for group in groups:
+        lr = _checks.finite("lr", group.get("lr") or 0.0)
+        if "betas" in group:
+            # Adam and its kin average their gradients, where momentum adds them up.
+            paces.append(Pace(float(group["betas"][0] or 0), lr, prox))
+        else:
+            beta = float(group.get("momentum") or 0)
+            intake = 1 - group.get("dampening", 0) if beta else 1
+            paces.append(Pace.of_momentum(beta, lr * intake, prox))
+    return paces
 
 
 def _check_wrappable(optimizer: Any) -> None:

@@ -1,95 +1,98 @@
-"""Connecting two ranks: at the start, and again in the background after a loss."""
+"""Making new links in the background, for a job that outlives lost peers."""
 
 import logging
 import threading
 import time
-from collections.abc import Callable
-from datetime import timedelta
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from typing import Any
 
-import torch
 import torch.distributed as dist
 
-from torchdec.transport.diagnosis import explain_gloo
+from torchdec.transport.gloo import GlooLink
+from torchdec.transport.link import Link
 from torchdec.transport.lobby import Identity, answer
 from torchdec.transport.secret import challenge
 from torchdec.transport.store import Store, read, write
 
 _log = logging.getLogger("torchdec")
-_PING_TAG = 2**31 - 1
-# The most seconds for one attempt in the background.
+# The most seconds for one attempt.
 _ATTEMPT = 5.0
 # Seconds between two looks at the store: at first, and once a peer has long been away.
 _EAGER, _IDLE = 0.02, 0.2
 
 
-class Pair(NamedTuple):
-    """A gloo group of two ranks, and the seconds that a short message takes there and back."""
-
-    group: Any
-    round_trip: float
-
-
-def connect_pair(store: Any, rank: int, peer: int, timeout: float) -> Pair:
-    """It blocks until the peer calls it too."""
-    keys = dist.PrefixStore(f"{min(rank, peer)}-{max(rank, peer)}", store)
-    limit, own, times = timedelta(seconds=timeout), int(rank > peer), []
-    try:
-        group: Any = dist.ProcessGroupGloo(keys, own, 2, limit)
-        for _ in range(3):
-            began = time.monotonic()
-            verbs = group.recv, group.send
-            for work in [
-                verb([torch.zeros(1, device="cpu")], 1 - own, _PING_TAG) for verb in verbs
-            ]:
-                work.wait(limit)
-            times.append(time.monotonic() - began)
-    except RuntimeError as error:
-        raise RuntimeError(explain_gloo(keys, rank, f"rank {peer}", error)) from error
-    return Pair(group, min(times))
-
-
-class Dialer:
-    """A thread for each wanted peer, which meets the peer's own in the store.
-
-    Both post a challenge and prove themselves against the other's. The two challenges then name a
-    part of the store that no earlier connection has used.
+class Dialer(ABC):
+    """Keeps trying to reach the wanted peers. A new link waits here until all ranks reconfigure.
 
     Attributes:
         newcomer: Whether this rank still lacks the job's state. Two such have nothing to exchange.
         distrusted: Peers that have sent nonsense. They are let in again only as newcomers.
+        offers: The new links, each with the time at which it was made.
     """
 
-    def __init__(
-        self,
-        store: Store,
-        own: Identity,
-        timeout: float,
-        offer: Callable[[int, Pair], None],
-    ) -> None:
-        """`offer` is called, in a thread, with each new connection."""
-        self._store, self._own, self._timeout, self._offer = store, own, timeout, offer
-        self.newcomer, self.distrusted = False, set[int]()
+    def __init__(self, newcomer: bool) -> None:
+        self.newcomer, self.distrusted = newcomer, set[int]()
+        self.offers: dict[int, tuple[Link, float]] = {}
         self._wanted: set[int] = set()
-        self._threads: dict[int, threading.Thread] = {}
-        self._lock, self._closed = threading.Lock(), threading.Event()
+        self._lock, self._closed = threading.RLock(), threading.Event()
 
     def want(self, peers: set[int]) -> None:
         """Dial these peers from now on, and no others. Any thread may call it."""
         with self._lock:
-            self._wanted = set() if self._closed.is_set() else peers
-            for peer in self._wanted - self._threads.keys():
-                thread = threading.Thread(target=self._run, args=(peer,), name="torchdec")
-                self._threads[peer], thread.daemon = thread, True
-                thread.start()
+            self._wanted = set() if self._closed.is_set() else peers - self.offers.keys()
+            for peer in self._wanted:
+                self._dial(peer)
+
+    def take(self) -> dict[int, Link]:
+        """Stop dialling, and hand over the new links."""
+        with self._lock:
+            offers, self.offers, self._wanted = self.offers, {}, set()
+            self.distrusted -= offers.keys()
+        return {peer: link for peer, (link, _) in offers.items()}
+
+    def close(self) -> None:
+        self._closed.set()
+        for link in self.take().values():
+            link.cut()
+
+    @abstractmethod
+    def _dial(self, peer: int) -> None:
+        """Make sure that a peer is being dialled, for as long as it is wanted."""
+
+    def _offer(self, peer: int, link: Link, now: float) -> None:
+        """One that is no longer wanted is cut, or its other end would wait for it."""
+        with self._lock:
+            if peer in self._wanted:
+                self.offers = self.offers | {peer: (link, now)}
+                self._wanted = self._wanted - {peer}
+            else:
+                link.cut()
+
+
+class StoreDialer(Dialer):
+    """A thread for each wanted peer, which meets the peer's own in the store.
+
+    Both post a challenge and prove themselves against the other's. The two challenges then name a
+    part of the store that no earlier connection has used.
+    """
+
+    def __init__(self, store: Store, own: Identity, timeout: float, newcomer: bool) -> None:
+        super().__init__(newcomer)
+        self._store, self._own, self._seconds = store, own, min(_ATTEMPT, timeout)
+        self._threads: dict[int, threading.Thread] = {}
 
     def close(self) -> None:
         """A thread that came back from torch while Python exits would abort the process."""
-        self._closed.set()
-        self.want(set())
+        super().close()
         deadline = time.monotonic() + 2 * _ATTEMPT
         for thread in list(self._threads.values()):
             thread.join(max(0.0, deadline - time.monotonic()))
+
+    def _dial(self, peer: int) -> None:
+        if peer not in self._threads:
+            thread = threading.Thread(target=self._run, args=(peer,), name="torchdec", daemon=True)
+            self._threads[peer] = thread
+            thread.start()
 
     def _run(self, peer: int) -> None:
         store: Any = None
@@ -104,8 +107,8 @@ class Dialer:
             if name is None:
                 continue
             try:
-                keys, seconds = dist.PrefixStore(name, store), min(_ATTEMPT, self._timeout)
-                self._offer(peer, connect_pair(keys, self._own.rank, peer, seconds))
+                link = GlooLink(dist.PrefixStore(name, store), self._own.rank, peer, self._seconds)
+                self._offer(peer, link, time.monotonic())
             except RuntimeError as error:
                 _log.log(logging.DEBUG if told else logging.WARNING, "%s It keeps trying.", error)
                 told = True

@@ -1,28 +1,28 @@
-"""A gloo connection to one neighbour, which the training thread never has to block on."""
+"""A link over gloo."""
 
-import json
-import math
 import queue
 import threading
 import time
 import zlib
 from collections import deque
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from itertools import repeat
 from typing import Any, NamedTuple
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
-from torchdec.transport.batch import BRIEFLY, from_buffer, unprofiled
-from torchdec.transport.shapes import parse
+from torchdec.transport.diagnosis import explain_gloo
+from torchdec.transport.link import BRIEFLY, Link, from_buffer
 
-_NOTICE_TAG, _UNUSED_TAG, _FIRST_DATA_TAG = range(3)
-# A notice travels in frames, whose last byte says whether another follows.
-_FRAME_BYTES, _MOST_FRAMES, _MORE = 128, 1 << 13, b"+"
-_REASON_LENGTH = 2000
+_FRAME_TAG, _UNUSED_TAG, _PING_TAG, _FIRST_DATA_TAG = range(4)
+# A notice's length and its beginning fill a frame, and any rest follows as one message. gloo sends
+# only once it has heard of the receive, so some frames always wait.
+_FRAME_BYTES, _LENGTH_BYTES, _WAITING_FRAMES, _LONGEST_NOTICE = 256, 4, 16, 1 << 28
+_REST = -1
 _FOREVER = timedelta(days=3650)
 # Messages travel in segments of this many bytes.
 _SEGMENT = 1 << 19
@@ -45,63 +45,44 @@ class _Batch(NamedTuple):
     sends: int
 
 
-class Connection:
-    """Carries batches of tensors, and beside them short JSON notices.
+class GlooLink(Link):
+    """A gloo group of two ranks, since a timeout closes every connection of its group.
 
     gloo's waits cannot be polled or interrupted, and one that is in mid-transfer does not even
     notice a closed connection. So two threads do all the waiting, one for what was posted and one
-    for notices, and set the event `changed` when anything happens.
+    for notices.
 
     Sends keep in step with receives. Left to itself, one direction fills the link's queue and
     delays the other's acknowledgements, and a swap takes a sixth longer.
-
-    Attributes:
-        posted: The number of batches posted.
-        finished: The number that have ended well. They end in order.
-        heard: When a segment or a notice last came.
-        moved: When a segment last came, here or at the nodes that the peer waits for.
-        closed: When the connection closed, or infinity.
-        broken: Whether the unfinished batches will never end.
     """
 
-    def __init__(
-        self,
-        group: Any,
-        round_trip: float,
-        changed: threading.Event,
-        on_notice: Callable[[Any], bool],
-    ) -> None:
-        """`group` has two ranks. `on_notice` runs in a thread, and says whether the peer stays."""
-        self.posted = self.finished = 0
-        self.heard = self.moved = -math.inf
-        self.closed, self.broken = math.inf, False
-        self._group, self._other = group, 1 - group.rank()
-        self._leaving = False
-        self._changed, self._on_notice = changed, on_notice
-        self._round_trip, self._window = round_trip, 2
+    def __init__(self, store: Any, rank: int, peer: int, timeout: float) -> None:
+        """It blocks until the peer connects too."""
+        keys = dist.PrefixStore(f"{min(rank, peer)}-{max(rank, peer)}", store)
+        self._other, limit = int(peer > rank), timedelta(seconds=timeout)
+        try:
+            self._group: Any = dist.ProcessGroupGloo(keys, 1 - self._other, 2, limit)
+            self._round_trip = min(self._ping(limit) for _ in range(3))
+        except RuntimeError as error:
+            raise RuntimeError(explain_gloo(keys, rank, f"rank {peer}", error)) from error
+        self._changed = threading.Event()
         # Counts of segments.
-        self._expected = self._received = 0
+        self._window, self._expected, self._received = 2, 0, 0
         self._arrivals: deque[float] = deque()
         self._held: deque[_Send] = deque()
         self._sending: deque[Any] = deque()
         self._lock, self._telling = threading.Lock(), threading.Lock()
         # Batches, and the works of notices.
         self._queue: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._threads = [
-            threading.Thread(target=job, name="torchdec", daemon=True)
-            for job in (self._follow, self._listen)
-        ]
+        self._threads: list[threading.Thread] = []
 
-    @property
-    def idle(self) -> bool:
-        return self.finished == self.posted
-
-    def open(self) -> None:
-        for thread in self._threads:
-            thread.start()
+    def open(self, changed: threading.Event, on_notice: Callable[[bytes], bool]) -> None:
+        self._changed = changed
+        for job in (self._follow, lambda: self._listen(on_notice)):
+            self._threads.append(threading.Thread(target=job, name="torchdec", daemon=True))
+            self._threads[-1].start()
 
     def post(self, receives: list[Tensor], sends: list[Tensor], tag: int) -> int:
-        """Start a batch, and return its number."""
         self.posted += 1
         inbound, outbound = _segments(receives, tag), _segments(sends, tag)
         with unprofiled():
@@ -114,31 +95,30 @@ class Connection:
         self._queue.put(_Batch(works, len(outbound)))
         return self.posted
 
-    def tell(self, *notice: Any) -> None:
-        """Send a notice, if the connection is still there. Any thread may."""
-        with suppress(RuntimeError):
-            for work in self._send_notice(notice):
-                self._queue.put(work)
-
-    def leave(self, reason: str | None) -> None:
-        """Send the last notice. The peer answers with its own, and closes the connection."""
-        self._leaving = True
-        self.tell("leaving", reason and reason[:_REASON_LENGTH])
+    def tell(self, notice: bytes) -> None:
+        for work in self._send_notice(notice):
+            self._queue.put(work)
 
     def cut(self) -> None:
-        """Close the connection, so that nothing more is written to any buffer."""
         # A timeout is the only way to make gloo close a connection that is in use.
         with suppress(RuntimeError), unprofiled():
             never = self._group.recv([from_buffer(b"?")], self._other, _UNUSED_TAG)
             never.wait(timedelta(milliseconds=1))
-        self._mark_closed()
+        self.closed = min(self.closed, time.monotonic())
+        self._changed.set()
 
-    def release(self, wait: bool = True) -> None:
-        """Cut, and end the threads. One that gloo leaves stuck stays asleep for good."""
+    def release(self, seconds: float) -> None:
+        """A thread that gloo leaves stuck stays asleep for good."""
         self.cut()
         self._queue.put(None)
-        for thread in self._threads if wait else ():
-            thread.join(BRIEFLY)
+        for thread in self._threads:
+            thread.join(seconds)
+
+    def _ping(self, limit: timedelta) -> float:
+        began, verbs = time.monotonic(), (self._group.recv, self._group.send)
+        for work in [verb([from_buffer(b"?")], self._other, _PING_TAG) for verb in verbs]:
+            work.wait(limit)
+        return time.monotonic() - began
 
     def _start(self, verb: Callable[..., Any], data: Tensor, tag: int) -> Any:
         try:
@@ -189,37 +169,44 @@ class Connection:
             self._arrivals.popleft()
         self._window = max(2, len(self._arrivals), self._window - bool(self._held))
 
-    def _listen(self) -> None:
+    def _listen(self, on_notice: Callable[[bytes], bool]) -> None:
         with suppress(RuntimeError):
-            while self._on_notice(self._receive_notice()):
+            for notice in self._notices():
+                if not on_notice(notice):
+                    # The peer would not see the link close while a forked worker holds it open.
+                    self._send_notice(b"")[0].wait(timedelta(seconds=BRIEFLY))
+                    break
                 self._changed.set()
-            # The peer would not see the connection close while a forked worker holds it open.
-            if not self._leaving:
-                self._send_notice(["leaving", None])[0].wait(timedelta(seconds=BRIEFLY))
         self.cut()
 
-    def _send_notice(self, notice: Any) -> list[Any]:
-        text, size = json.dumps(notice, separators=(",", ":")).encode(), _FRAME_BYTES - 1
-        text = _MORE.join(text[start : start + size] for start in range(0, len(text), size))
-        data = from_buffer(text + b" " * (-len(text) % _FRAME_BYTES))
+    def _send_notice(self, notice: bytes) -> list[Any]:
+        data = (len(notice).to_bytes(_LENGTH_BYTES, "little") + notice).ljust(_FRAME_BYTES)
+        parts = [(from_buffer(data[:_FRAME_BYTES]), _FRAME_TAG)]
+        if rest := data[_FRAME_BYTES:]:
+            parts += _segments([from_buffer(rest)], _REST)
         with self._telling, unprofiled():
-            frames = data.split(_FRAME_BYTES)
-            return [self._group.send([frame], self._other, _NOTICE_TAG) for frame in frames]
+            return [self._start(self._group.send, *part) for part in parts]
 
-    def _receive_notice(self) -> Any:
-        text, frame = bytearray(), bytearray(b" " * _FRAME_BYTES)
-        landing = torch.frombuffer(frame, dtype=torch.uint8)
-        for _ in range(_MOST_FRAMES):
-            self._group.recv([landing], self._other, _NOTICE_TAG).wait(_FOREVER)
-            self.heard = time.monotonic()
-            text += frame[:-1]
-            if not frame.endswith(_MORE):
-                break
-        return parse(bytes(text))
-
-    def _mark_closed(self) -> None:
-        self.closed = min(self.closed, time.monotonic())
-        self._changed.set()
+    def _notices(self) -> Iterator[bytes]:
+        """They end with an empty one."""
+        frames: deque[tuple[bytearray, Any]] = deque()
+        while True:
+            while len(frames) < _WAITING_FRAMES:
+                landing = torch.frombuffer(frame := bytearray(_FRAME_BYTES), dtype=torch.uint8)
+                frames.append((frame, self._start(self._group.recv, landing, _FRAME_TAG)))
+            frame, work = frames.popleft()
+            work.wait(_FOREVER)
+            if not (length := int.from_bytes(frame[:_LENGTH_BYTES], "little")):
+                return
+            notice, self.heard = bytes(frame[_LENGTH_BYTES:][:length]), time.monotonic()
+            if len(notice) < length <= _LONGEST_NOTICE:
+                # Memory is taken only for what really comes.
+                rest = torch.empty(length - len(notice), dtype=torch.uint8, device="cpu")
+                for segment in _segments([rest], _REST):
+                    self._start(self._group.recv, *segment).wait(_FOREVER)
+                    self.heard = time.monotonic()
+                notice += rest.numpy().tobytes()
+            yield notice
 
 
 class _Failed:
@@ -229,18 +216,29 @@ class _Failed:
         raise RuntimeError("the connection is closed.")
 
 
+@contextmanager
+def unprofiled() -> Iterator[None]:
+    """Hide operations from torch's profiler, which corrupts memory if one outlives the profile."""
+    if not torch.autograd._profiler_enabled():
+        yield
+        return
+    torch.autograd._enable_record_function(False)
+    try:
+        yield
+    finally:
+        torch.autograd._enable_record_function(True)
+
+
 def _segments(messages: list[Tensor], tag: int) -> list[tuple[Tensor, int]]:
+    """Each has a tag that only a message of the expected length matches.
+
+    gloo would take a shorter one without a word, and abort the process on a longer one.
+    """
     segments: list[tuple[Tensor, int]] = []
     for data in messages:
         length = data.numel()
         parts = data.tensor_split(-(-length // _SEGMENT)) if length > _SEGMENT else [data]
-        segments += zip(parts, repeat(_data_tag(tag, length)))
+        segments += zip(
+            parts, repeat(_FIRST_DATA_TAG + zlib.crc32(b"%d %d" % (tag, length)) % 2**30)
+        )
     return segments
-
-
-def _data_tag(tag: int, length: int) -> int:
-    """A tag that only a message of the expected length matches.
-
-    gloo would take a shorter one without a word, and abort the process on a longer one.
-    """
-    return _FIRST_DATA_TAG + zlib.crc32(b"%d %d" % (tag, length)) % 2**30

@@ -15,7 +15,7 @@ class Purpose(IntEnum):
     SAVE = 3
     FREEZE = 4
     EXIT = 5
-    REGROUP = 6
+    RECONFIGURE = 6
 
 
 class Header(NamedTuple):
@@ -43,6 +43,6 @@ class Header(NamedTuple):
             Purpose.SAVE: "saving or restoring the job",
             Purpose.FREEZE: "agreeing on frozen parameters",
             Purpose.EXIT: "at its end",
-            Purpose.REGROUP: "taking in a rank or a link that has come back",
+            Purpose.RECONFIGURE: "reconfiguring, for a rank or a link that has come back",
         }
         return activities.get(self.purpose, f"sending the unknown header {self.pack().hex()}")

@@ -3,8 +3,8 @@
 import time
 from typing import Any, NamedTuple
 
+from torchdec.coordination import compare_setups, require_same
 from torchdec.transport.diagnosis import explain_store
-from torchdec.transport.handshake import require_same
 from torchdec.transport.secret import CURE, Secret, challenge
 from torchdec.transport.store import Store, read, write
 
@@ -47,7 +47,7 @@ class Lobby:
     def __init__(
         self, master: Store, own: Identity, size: int, fewest: int | None, timeout: float
     ) -> None:
-        """Without `fewest`, all ranks start together, and compare their set-ups afterwards."""
+        """Without `fewest`, all ranks start together, and all raise if any is set up otherwise."""
         self._master, self._own, self._size, self._fewest = master, own, size, fewest
         self._timeout = timeout
         self._reset()
@@ -77,20 +77,24 @@ class Lobby:
     def _reset(self) -> None:
         self.store, self._challenge = None, challenge()
         self._name: str | None = challenge() if self._own.rank == 0 else None
-        self._present, self._enough_since = {0}, 0.0
+        # The set-ups of the ranks that have come.
+        self._present, self._enough_since = {0: self._own.setup}, 0.0
 
     def _hear(self, kind: str) -> str | None:
         shape = tuple[str, dict[str, str], str]
         if not (found := read(self.store, f"{kind}/{self._challenge}", shape)):
             return None
         (name, setup, proof), own = found, self._own
-        if not own.secret.accepts(proof, "answer", self._challenge, name, setup):
-            has = (
-                "another secret than the job" if own.secret.given else "no secret, but the job has"
-            )
-            raise ValueError(f"rank {own.rank} has {has}, and is not admitted. {CURE}")
-        if kind == "runs" or self._fewest is not None:
+        genuine = own.secret.accepts(proof, "answer", self._challenge, name, setup)
+        if genuine and (kind == "runs" or self._fewest is not None):
             require_same(own.setup, f"rank {own.rank}", setup, "the job")
+        if kind == "starts" and (genuine or not self._master.public):
+            proof = own.secret.prove("here", name, own.rank)
+            write(self.store, f"{name}/here/{own.rank}", [own.setup, proof])
+        if not genuine:
+            job = "the job" if kind == "runs" else "rank 0"
+            has = f"another secret than {job}" if own.secret.given else f"no secret, but {job} has"
+            raise ValueError(f"rank {own.rank} has {has}, and is not admitted. {CURE}")
         return name
 
     def _lead(self) -> Start | None:
@@ -102,25 +106,28 @@ class Lobby:
         self._enough_since = self._enough_since or time.monotonic()
         if len(self._present) < self._size and time.monotonic() < self._enough_since + _GRACE:
             return None
-        write(self.store, f"{self._name}/ranks", sorted(self._present))
-        return Start(self._name, sorted(self._present))
+        write(self.store, f"{self._name}/ranks", sorted(self._present.items()))
+        if any(setup != self._own.setup for setup in self._present.values()):
+            time.sleep(_GRACE)  # The store may end with this rank, and the others have yet to look.
+        return self._follow()
 
     def _follow(self) -> Start | None:
-        own = self._own
-        if self._name is None and (name := self._hear("starts")):
-            self._name = name
-            write(self.store, f"{name}/here/{own.rank}", own.secret.prove("here", name, own.rank))
-        if self._name is None:
+        self._name = self._name or self._hear("starts")
+        shape = list[tuple[int, dict[str, str]]]
+        setups = dict(read(self.store, f"{self._name}/ranks", shape) or ())
+        if self._name is None or self._own.rank not in setups:
             return None
-        ranks = read(self.store, f"{self._name}/ranks", list[int]) or []
-        return Start(self._name, ranks) if own.rank in ranks else None
+        compare_setups(setups)
+        return Start(self._name, list(setups))
 
     def _absent(self) -> list[int]:
-        for rank in set(range(self._size)) - self._present:
-            proof = read(self.store, f"{self._name}/here/{rank}", str)
-            if proof and self._own.secret.accepts(proof, "here", self._name, rank):
-                self._present.add(rank)
-        return sorted(set(range(self._size)) - self._present)
+        for rank in set(range(self._size)).difference(self._present):
+            if here := read(self.store, f"{self._name}/here/{rank}", tuple[dict[str, str], str]):
+                if self._own.secret.accepts(here[1], "here", self._name, rank):
+                    self._present[rank] = here[0]
+                elif not self._master.public:
+                    self._present[rank] = here[0] | {"their secret": "another secret than rank 0"}
+        return sorted(set(range(self._size)).difference(self._present))
 
     def _why_not(self) -> str:
         within = f"within {self._timeout:g} s"

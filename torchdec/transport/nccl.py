@@ -1,5 +1,6 @@
 """Payloads between GPUs. Headers and notices go over gloo beside them."""
 
+import math
 import threading
 import time
 from collections import deque
@@ -13,8 +14,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torchdec.transport.batch import BRIEFLY, Finish, Message, stage, unprofiled
-from torchdec.transport.dialer import Pair
+from torchdec.transport.gloo import unprofiled
+from torchdec.transport.link import BRIEFLY, Finish, Message, stage
 from torchdec.transport.transport import Transport
 
 # Seconds between two looks at the unfinished batches.
@@ -30,7 +31,7 @@ class _Batch:
     awaited: float | None = None
 
 
-class NcclTransport(Transport):
+class NcclCarrier:
     """Posts coalesced batches on a communicator of its own, and never makes the host wait for one.
 
     Finishing a batch only orders the GPU's streams. A thread keeps the deadlines, and aborts the
@@ -41,18 +42,8 @@ class NcclTransport(Transport):
     NCCL has no tags: order is the only match, and unequal lengths are undefined.
     """
 
-    backend, matches_lengths = "nccl", False
-
-    def __init__(
-        self,
-        store: Any,
-        rank: int,
-        size: int,
-        pairs: dict[int, Pair],
-        timeout: float,
-        device: torch.device,
-    ) -> None:
-        super().__init__(rank, pairs, timeout)
+    def __init__(self, transport: Transport, store: Any, size: int, device: torch.device) -> None:
+        self._transport, rank, timeout = transport, transport.rank, transport.timeout
         options = dist.ProcessGroupNCCL.Options()
         # torch's watchdog ends the process, so it must come after the error that names the peer.
         options._timeout = timedelta(seconds=4 * timeout)
@@ -60,43 +51,38 @@ class NcclTransport(Transport):
         self._nccl: Any = dist.ProcessGroupNCCL(keys, rank, size, options)
         self._device, self._closing = device, threading.Event()
         self._unfinished: deque[_Batch] = deque()
-        self._watchdog = threading.Thread(target=self._watch, name="torchdec", daemon=True)
-
-    def start(self) -> None:
-        """NCCL would connect each pair at its first message, and block without any timeout."""
-        receives, sends = ([(peer, self._byte()) for peer in self._connections] for _ in "ab")
-
-        def connect() -> None:
-            torch.cuda.set_device(self._device)
-            self._nccl.eager_connect_single_device(self._device)
-            self._start_nccl(receives, sends)
-            while not (self._unfinished[0].work.is_completed() or self._closing.wait(_POLL)):
-                pass
-            self._unfinished[0].work.wait()
-
-        if error := _run_within(self.timeout, connect):
+        receives, sends = ([(peer, self._byte()) for peer in transport.peers] for _ in "ab")
+        if error := _run_within(timeout, partial(self._connect, receives, sends)):
             self._closing.set()
             _run_within(BRIEFLY, self._nccl.abort)
-            raise self.abort(
-                f"rank {self.rank} could not connect to the ranks {list(self._connections)} over "
-                f"NCCL: {error}. Give each rank a GPU of its own, and name the hosts' network "
-                "interface in NCCL_SOCKET_IFNAME. NCCL_DEBUG=INFO shows more."
+            raise transport.abort(
+                f"rank {rank} could not connect to the ranks {sorted(transport.peers)} over NCCL: "
+                f"{error}. Give each rank a GPU of its own, and name the hosts' network interface "
+                "in NCCL_SOCKET_IFNAME. NCCL_DEBUG=INFO shows more."
             )
+        self._watchdog = threading.Thread(target=self._watch, name="torchdec", daemon=True)
         self._watchdog.start()
 
-    def post(self, receives: Sequence[Message], sends: Sequence[Message], tag: int) -> Finish:
-        self.check_open()
+    def post(self, receives: Sequence[Message], sends: Sequence[Message]) -> Finish:
         return stage(self._start_nccl, receives, sends, self._device) if receives or sends else set
 
-    def close(self, patient: bool) -> None:
-        deadline = time.monotonic() + (self.timeout if patient else BRIEFLY)
+    def close(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
         for batch in list(self._unfinished):
             batch.awaited = batch.awaited or time.monotonic()
         while self._unfinished and self._watchdog.is_alive() and time.monotonic() < deadline:
-            time.sleep(_POLL)
-        super().close(patient)
+            time.sleep(_POLL / 10)
         self._closing.set()
         self._watchdog.join(10 * BRIEFLY)
+
+    def _connect(self, receives: list[Message], sends: list[Message]) -> None:
+        """NCCL would connect each pair at its first message, and block without any timeout."""
+        torch.cuda.set_device(self._device)
+        self._nccl.eager_connect_single_device(self._device)
+        self._start_nccl(receives, sends)
+        while not (self._unfinished[0].work.is_completed() or self._closing.wait(_POLL / 10)):
+            pass
+        self._unfinished[0].work.wait()
 
     def _byte(self) -> torch.Tensor:
         return torch.empty(1, dtype=torch.uint8, device=self._device)
@@ -120,7 +106,7 @@ class NcclTransport(Transport):
         return partial(self._order_streams, batch)
 
     def _order_streams(self, batch: _Batch) -> set[int]:
-        self.check_open()
+        self._transport.check_open()
         batch.awaited = time.monotonic()
         try:
             batch.work.wait()  # With a timeout, it would block the host.
@@ -131,7 +117,7 @@ class NcclTransport(Transport):
     def _watch(self) -> None:
         torch.cuda.set_device(self._device)
         moved = time.monotonic()
-        while self.failure is None and not self._closing.wait(_POLL):
+        while self._transport.failure is None and not self._closing.wait(_POLL):
             now = time.monotonic()
             while self._unfinished and self._unfinished[0].work.is_completed():
                 batch, moved = self._unfinished.popleft(), now
@@ -146,25 +132,24 @@ class NcclTransport(Transport):
             self._nccl.abort()
 
     def _keep_deadlines(self, batch: _Batch, since: float, now: float) -> None:
-        peers = {peer for peer, _ in batch.messages}.intersection(self._connections)
-        since_moved = max([since, *(self._connections[peer].moved for peer in peers)])
-        self._beat(now, since_moved)
+        transport, peers = self._transport, {peer for peer, _ in batch.messages}
+        transport.beat(now, max([since, *(transport.links[peer].moved for peer in peers)]))
         for peer in peers:
-            if cause := self._trouble(peer, since, now, self.timeout):
-                self.abort(cause)
-        if now - since > 2 * self.timeout:
+            if cause := transport.trouble(peer, since):
+                transport.abort(cause)
+        if now - since > 2 * transport.timeout:
             self._broken(batch.messages, f"nothing arrived in {now - since:.0f} s")
 
     def _broken(self, messages: list[Message], flaw: str) -> RuntimeError:
         """The error for a failed batch. The likely cause is a lost rank, which gloo soon sees."""
-        peers = sorted({peer for peer, _ in messages})
-        deadline = time.monotonic() + BRIEFLY
-        while self.failure is None and time.monotonic() < deadline:
-            for peer in self._connections.keys() & peers:
-                if self._connections[peer].closed < deadline:
-                    return self.abort(self._trouble(peer, 0, float("inf"), 0) or flaw)
-            time.sleep(_POLL)
-        return self.abort(f"NCCL failed between rank {self.rank} and the ranks {peers}: {flaw}.")
+        transport, peers = self._transport, sorted({peer for peer, _ in messages})
+
+        def closed() -> list[int]:
+            return [peer for peer in peers if transport.links[peer].closed < math.inf]
+
+        transport.wait_briefly(lambda: bool(transport.failure or closed()), BRIEFLY)
+        failure = f"NCCL failed between rank {transport.rank} and the ranks {peers}: {flaw}."
+        return transport.abort(transport.why_closed(closed()[0]) if closed() else failure)
 
 
 def _succeeded(work: Any) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torchdec.transport.batch import BRIEFLY
+from torchdec.transport.link import BRIEFLY
 
 # The default groups that we have made, and not the user.
 _our_groups: weakref.WeakSet[dist.ProcessGroup] = weakref.WeakSet()
@@ -83,14 +83,18 @@ def choose_backend(backend: str | None, device: torch.device, config: str) -> st
     return backend or ("nccl" if device.type == "cuda" and "cuda:nccl" in config else "gloo")
 
 
-def make_default_group(
-    store: Any, backend: str | None, device: torch.device, timeout: float
-) -> dist.ProcessGroup:
+def default_config(backend: str | None, device: torch.device) -> str:
     nccl = device.type == "cuda" and backend != "gloo" and dist.is_nccl_available()
+    return "cpu:gloo,cuda:nccl" if nccl else "gloo"
+
+
+def make_default_group(
+    store: Any, config: str, device: torch.device, timeout: float
+) -> dist.ProcessGroup:
+    nccl = "nccl" in config
     # NCCL's watchdog aborts the process, so it must come after the error that names the peer.
     limit = timedelta(seconds=3 * timeout if nccl else timeout)
     rank, size = rank_and_size(None)
-    config = "cpu:gloo,cuda:nccl" if nccl else "gloo"
     dist.init_process_group(config, timeout=limit, store=store, rank=rank, world_size=size)
     _our_groups.add(group := dist.distributed_c10d._get_default_group())
     atexit.register(_end_default_group, device if nccl else None, timeout)

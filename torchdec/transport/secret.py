@@ -7,8 +7,6 @@ import os
 import secrets
 from typing import Any
 
-from torchdec.transport.handshake import Gather
-
 VARIABLE = "TORCHDEC_SECRET"
 CURE = f"Give every rank the same connect(secret=), or the same {VARIABLE}."
 # Whoever sees a proof can try guesses against it. Deriving the key makes each guess slow.
@@ -41,10 +39,3 @@ class Secret:
 
     def accepts(self, proof: Any, *values: Any) -> bool:
         return hmac.compare_digest(json.dumps(proof), json.dumps(self.prove(*values)))
-
-    def check_group(self, gather: Gather, rank: int) -> None:
-        """Raise unless all ranks of a process group have this secret."""
-        challenges = list(gather(challenge(), str).values())
-        for other, proof in gather(self.prove("member", rank, challenges), str).items():
-            if not self.accepts(proof, "member", other, challenges):
-                raise ValueError(f"rank {other} has another secret than rank {rank}. {CURE}")

@@ -10,16 +10,21 @@ from typing import Any
 
 import torch.distributed as dist
 
-from torchdec.transport.shapes import fits, parse
+from torchdec.coordination import fits, parse
 
 # Seconds for the store's host to accept a connection.
 _KNOCK = 3.0
 
 
 class Store(ABC):
-    """Attributes: `hosting`, whether this process is its server."""
+    """Where ranks meet.
 
-    host, place, hosting = "", "the process group's store", False
+    Attributes:
+        hosting: Whether this process is its server.
+        public: Whether strangers may come. In a process group, they are members already.
+    """
+
+    host, place, hosting, public = "", "the process group's store", False, False
 
     @abstractmethod
     def open(self) -> Any:
@@ -37,7 +42,7 @@ class MasterStore(Store):
                 "meet. Set both, or launch with torchrun."
             )
         self.host, self.port, self._scope, self._timeout = host, int(port), scope, timeout
-        self.place = f"{host}, port {port}"
+        self.place, self.public = f"{host}, port {port}", True
         self.hosting = rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True"
         self._server: Any = None
 
@@ -56,7 +61,7 @@ class MasterStore(Store):
 
 
 class GroupStore(Store):
-    """The store of a process group that the user has made. Once it is gone, it stays so."""
+    """The store of a process group. Once it is gone, it stays so."""
 
     def __init__(self, store: Any) -> None:
         self._store, self._gone = store, False

@@ -1,139 +1,265 @@
-"""A rank's connections to its neighbours. It tells a lost peer from one that only waits."""
+"""A rank's links to its neighbours. It tells a lost peer from one that only waits."""
 
+import json
 import math
-import sys
 import threading
-import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 
-from torchdec.transport.batch import BRIEFLY, CLOSED, OUT_OF_STEP, Finish, Message, malformed, stage
-from torchdec.transport.dialer import Pair
-from torchdec.transport.gloo import Connection
-from torchdec.transport.roll_call import RollCall
-from torchdec.transport.shapes import unexpected
+from torchdec.coordination import (
+    Ballots,
+    Coordinator,
+    Edge,
+    Membership,
+    Topic,
+    malformed,
+    parse,
+    unexpected,
+)
+from torchdec.transport.dialer import Dialer
+from torchdec.transport.link import BRIEFLY, Clock, Finish, Link, Message, stage
 
+OUT_OF_STEP = (
+    "Every rank must make the same calls in the same order. One may take fewer steps than the "
+    "others only before averaged(), save() or its exit, at the same line and on one network."
+)
+_CLOSED = "the network has been closed."
 # A node that uses the network shows a sign of life this often in each timeout.
 _BEATS = 8
 # The most seconds between two looks at the clock.
 _TICK = 0.2
-# Seconds for an edge to report what had already arrived when its connection closed.
+# Seconds for a link to report what had already arrived when it closed.
 _GRACE = 2.0
 # Seconds for a peer that has sent NaN to say so itself.
 _OWN_WORD = 3.0
+_REASON_LENGTH = 2000
 _CPU = torch.device("cpu")
 
 
+class Carrier(Protocol):
+    """Takes the payloads in the links' place, as NCCL does between GPUs."""
+
+    def post(self, receives: Sequence[Message], sends: Sequence[Message]) -> Finish: ...
+    def close(self, seconds: float) -> None: ...
+
+
 class Transport:
-    """A gloo group of two ranks for each edge, and the notices that neighbours send each other.
+    """Waits on the links, and feeds their notices to the coordinator. It has three of its own.
 
     - `alive`, with the seconds since anything moved, here or at the nodes that the sender waits
       for. Only the training thread sends it, so a node that is stuck in its own code falls silent.
       A peer is lost after `timeout` of silence. If all are alive and nothing moves for twice as
       long, they wait for each other.
-    - `leaving`, with the sender's error if it has one, which is passed on unless losses are
-      tolerated. The receiver answers in kind, and so shows that it has read everything.
+    - `leaving`, with the sender's error if it has one. The receiver closes the link.
     - `note`, with a JSON value for the neighbours alone.
-    - Those of the `RollCall`.
-
-    A timeout closes every connection of a gloo group. With a group for each edge it closes that
-    edge alone, and the user's own process group is never touched.
 
     Attributes:
+        dialer: Makes new links, in a job that outlives lost peers. Without one, a loss is an error.
         failure: Why the transport can no longer be used, if so.
         aborted: Whether an error has been raised, which may have ended an exchange half-way.
-        waited: The seconds spent waiting for each peer.
+        waited: The seconds spent waiting for each peer's batches.
         notes: For each topic, the last notes that have come, each after its sender.
-        matches_lengths: Whether a payload can only ever meet a receive of its own length.
     """
 
-    backend, matches_lengths = "gloo", True
+    carrier: Carrier | None = None
 
-    def __init__(self, rank: int, pairs: dict[int, Pair], timeout: float) -> None:
-        self.rank, self.timeout = rank, timeout
+    def __init__(
+        self,
+        membership: Membership,
+        links: dict[int, Link],
+        timeout: float,
+        dialer: Dialer | None = None,
+        clock: Clock | None = None,
+    ) -> None:
+        self.rank, self.membership, self.timeout = membership.rank, membership, timeout
+        self.links, self.dialer, self.clock = links, dialer, clock or Clock()
+        self.coordinator = Coordinator(membership, self._tell)
         self.failure: str | None = None
         self.aborted = False
         self.waited: dict[int, float] = defaultdict(float)
         self.notes: dict[int, deque[tuple[int, Any]]] = defaultdict(partial(deque, maxlen=256))
-        self.roll_call = RollCall(rank, self._tell_job)
         self._changed = threading.Event()
-        self._connections: dict[int, Connection] = {}
         self._reasons: dict[int, str] = {}
-        self._last_beat = self._last_told = time.monotonic()
-        for peer, pair in pairs.items():
-            self._add(peer, pair)
-        for connection in self._connections.values():
-            connection.open()
+        self._last_beat = self._last_told = self.clock.now()
+        self._reconfiguring = False
+        self._open(links)
 
-    def start(self) -> None:
-        """Once all ranks have their connections."""
+    @property
+    def peers(self) -> set[int]:
+        return self.coordinator.peers
 
     def post(self, receives: Sequence[Message], sends: Sequence[Message], tag: int) -> Finish:
-        """Start a batch. The tensors must be left alone until it has been finished, once."""
-        return self.post_control(receives, sends, tag)
+        """Start a batch. The tensors must be left alone until it has been finished, once.
 
-    def post_control(
+        Keep to NCCL's rules, the stricter set: all ranks post their batches in the same order, and
+        a batch holds the receives and the sends that belong together.
+        """
+        if self.carrier is None:
+            return self.post_on_links(receives, sends, tag)
+        self.check_open()
+        return self.carrier.post(receives, sends)
+
+    def post_on_links(
         self, receives: Sequence[Message], sends: Sequence[Message], tag: int
     ) -> Finish:
-        """As `post`, for what the host itself reads. It always goes over gloo."""
+        """As `post`, for what the host itself reads."""
         self.check_open()
         return stage(partial(self._start, tag=tag), receives, sends, _CPU)
 
     def send_note(self, topic: int, value: Any) -> None:
-        self._tell_all("note", topic, value)
+        self._tell(self.peers, ["note", topic, value])
 
-    def wait_until(self, done: Callable[[], bool], limit: float | None) -> bool:
-        """Wait for notices. With a `limit` in seconds, that or a lost peer just ends the wait."""
-        start = time.monotonic()
+    def vote(self, topic: Topic, value: Any) -> Ballots:
+        self.coordinator.vote(topic, value)
+        return self.conclude(topic)
 
-        def over() -> bool:
-            gone = len(self._open_connections()) < len(self._connections)
-            return done() or (limit is not None and (gone or time.monotonic() > start + limit))
+    def conclude(self, topic: Topic) -> Ballots:
+        self.wait(partial(self.coordinator.is_complete, topic))
+        return self.coordinator.conclude(topic)
 
-        forever = dict.fromkeys(self.live(self._connections), sys.maxsize)
-        for peer, cause in self._await(forever, self.timeout, over):
-            if limit is not None:
+    def wait(
+        self, done: Callable[[], bool], needed: Callable[[], Collection[int]] | None = None
+    ) -> bool:
+        """Wait until `done()`, and give up peers that fail meanwhile: all, or the `needed`."""
+        needed = needed or (lambda: self.peers)
+        start = moved = self.clock.now()
+        while True:
+            self._changed.clear()
+            now = self.clock.now()
+            # In this order, so that what came before a link closed still counts.
+            troubles = {peer: self.trouble(peer, start) for peer in needed()}
+            self.check_open()
+            if done():
                 break
-            self._lose(peer, cause)
-        self._report()
-        return limit is None or done()
+            for peer in (peer for peer in needed() if troubles.get(peer)):
+                moved = now
+                self.lose(peer, troubles[peer] + f" {OUT_OF_STEP}" * (self.dialer is None))
+            moved = max([moved, *(self.links[peer].moved for peer in troubles)])
+            self.beat(now, moved)
+            if troubles and now - moved > 2 * self.timeout:
+                raise self.abort(
+                    f"rank {self.rank} has waited for rank {min(troubles)} for {now - start:.0f} "
+                    f"s. That rank is alive, but the ranks wait for each other. {OUT_OF_STEP}"
+                )
+            self.clock.wait(self._changed, min(_TICK, self.timeout / _BEATS))
+        self.report()
+        return True
 
-    def live(self, peers: Iterable[int]) -> list[int]:
-        """Those of some neighbours that have not been given up."""
-        return list(peers)
+    def wait_briefly(self, done: Callable[[], bool], seconds: float, tick: float = _TICK) -> bool:
+        """Wait no longer than that, and blame no one. Returns whether `done()`."""
+        deadline = self.clock.now() + seconds
+        while True:
+            self._changed.clear()
+            if (over := done()) or (now := self.clock.now()) >= deadline:
+                return over
+            self.beat(now, now)
+            self.clock.wait(self._changed, min(tick, self.timeout / _BEATS))
+
+    def linger(self, done: Callable[[], bool], seconds: float) -> bool:
+        """As `wait_briefly`, but a peer's failure ends the wait too."""
+        troubled = partial(self.trouble, start=self.clock.now())
+        self.wait_briefly(lambda: done() or any(map(troubled, self.peers)), seconds)
+        return done()
 
     def has_arrived(self, peer: int) -> bool:
         """Whether all batches with a peer can be finished without waiting."""
-        return not self.live([peer]) or self._connections[peer].idle
+        return peer not in self.peers or self.links[peer].idle
 
     def poll(self, peer: int, since: float) -> bool:
         """As `has_arrived`, for a node that never waits. It keeps the timeout from that time on."""
         self.check_open()
-        self._beat(now := time.monotonic(), now)
-        if not self.has_arrived(peer) and (cause := self._trouble(peer, since, now, self.timeout)):
-            self._lose(peer, cause)
-            self._report()
+        self.beat(now := self.clock.now(), now)
+        if not self.has_arrived(peer) and (cause := self.trouble(peer, since)):
+            self.lose(peer, cause)
+            self.report()
         return self.has_arrived(peer)
 
-    def check_open(self) -> None:
-        if self.failure is not None:
-            raise self.abort(self.failure) if self.failure != CLOSED else RuntimeError(CLOSED)
+    def trouble(self, peer: int, start: float) -> str:
+        """Why a peer that has been waited for since `start` is lost. Empty, if it is not."""
+        link, now = self.links[peer], self.clock.now()
+        if now >= link.closed + (0 if link.broken or link.idle else _GRACE):
+            return self.why_closed(peer)
+        if now > max(start, link.heard) + self.timeout:
+            return (
+                f"rank {peer} did not answer rank {self.rank} within {self.timeout:g} s. It is "
+                "frozen, cut off, or busy for longer than connect(timeout=) allows."
+            )
+        return ""
+
+    def why_closed(self, peer: int) -> str:
+        return self._reasons.get(peer) or (
+            f"rank {peer} closed its connection to rank {self.rank}. It was killed, it failed and "
+            "its own output says why, or it ended early."
+        )
+
+    def beat(self, now: float, moved: float) -> None:
+        # Fresh movement is passed on at once, or it would be stale at the end of a long chain.
+        if max(now - self._last_beat, moved - self._last_told) > self.timeout / _BEATS:
+            self._last_beat, self._last_told = now, moved
+            self._tell(self.peers, ["alive", float(now - moved)])
+
+    def lose(self, peer: int, cause: str) -> None:
+        if self.dialer is None:
+            raise self.abort(cause)
+        if peer in self.peers:
+            self.links[peer].cut()
+            self.coordinator.lose(peer)
+            self.membership.record(f"rank {self.rank} lost rank {peer}, and trains on: {cause}")
+            self._changed.set()
+            self.dial()
 
     def reject(self, peer: int, cause: str) -> None:
         """Treat a peer as lost for what it sent. Its own error, if one comes, says more."""
-        deadline = time.monotonic() + min(_OWN_WORD, self.timeout)
-        while self.live([peer]) and self.failure is None and peer not in self._reasons:
-            if time.monotonic() > deadline:
-                break
-            self._changed.wait(_TICK)
-            self._changed.clear()
+        self.wait_briefly(
+            lambda: peer not in self.peers or peer in self._reasons or bool(self.failure),
+            min(_OWN_WORD, self.timeout),
+        )
         self.check_open()
-        self._lose(peer, self._reasons.get(peer, cause))
+        if self.dialer is not None:
+            self.dialer.distrusted.add(peer)
+        self.lose(peer, self._reasons.get(peer, cause))
+
+    def dial(self) -> None:
+        with self.coordinator.lock:
+            if self.dialer is not None and not self._reconfiguring and self.failure is None:
+                self.dialer.want(self.membership.wanted(self.peers))
+
+    def begin_reconfiguration(self) -> list[int]:
+        """Begin a generation with the dialer's new links, and return their peers."""
+        assert self.dialer is not None
+        with self.coordinator.lock:
+            self._reconfiguring, new = True, self.dialer.take()
+            self.notes.clear()
+            replaced = [self.links[peer] for peer in new.keys() & self.links]
+            self.links.update(new)
+            self.coordinator.begin_generation(new)
+        self._open(new)
+        for link in replaced:
+            link.release(0)
+        return sorted(new)
+
+    def end_reconfiguration(self, generation: int, edges: list[Edge]) -> None:
+        """Go on with the edges that a vote has found, and close the links that are not needed."""
+        self.membership.begin(generation, edges)
+        kept = self.membership.neighbours(self.rank, self.membership.view.edges)
+        for peer in self.peers.difference(kept):
+            self._tell([peer], ["leaving", None])
+            self.coordinator.drop(peer)
+        self._reconfiguring = False
+        self.dial()
+
+    def report(self) -> None:
+        """Tell the user what losses have come to."""
+        if self.dialer is not None and not (self._reconfiguring or self.dialer.newcomer):
+            self.membership.report(self.clock.now())
+
+    def check_open(self) -> None:
+        if self.failure is not None:
+            raise self.abort(self.failure) if self.failure != _CLOSED else RuntimeError(_CLOSED)
 
     def abort(self, cause: str) -> RuntimeError:
         """Stop using the network, and return the error. Every later use raises it again."""
@@ -145,156 +271,85 @@ class Transport:
 
     def close(self, patient: bool) -> None:
         """Let the transfers in flight end, if they do soon, so that slower peers see no failure."""
-        seconds = self.timeout if patient and self.failure is None else BRIEFLY
+        seconds, start = self.timeout if patient and not self.failure else BRIEFLY, self.clock.now()
+
+        def settled(peer: int) -> bool:
+            return self.has_arrived(peer) or bool(self.trouble(peer, start))
+
+        if self.dialer is not None:
+            self.dialer.close()
         if self.failure is None:
-            with suppress(RuntimeError):
-                batches = {
-                    peer: connection.posted for peer, connection in self._connections.items()
-                }
-                for peer, _ in self._await(batches, seconds):
-                    self._connections[peer].cut()
+            self.wait_briefly(lambda: all(map(settled, self.peers)), 2 * seconds)
+        if self.carrier is not None:
+            self.carrier.close(seconds)
+        for peer in (peer for peer in self.peers if not self.has_arrived(peer) and patient):
+            self.links[peer].cut()
         self._leave(seconds)
-        self.failure = CLOSED
-        connections, self._connections = self._connections, {}
-        for connection in connections.values():
-            connection.release()
+        self.failure = _CLOSED
+        for link in self.links.values():
+            link.release(BRIEFLY)
 
-    def _add(self, peer: int, pair: Pair) -> None:
-        self._reasons.pop(peer, None)
-        self._connections[peer] = Connection(*pair, self._changed, partial(self._hear, peer))
-
-    def _open(self, peer: int, pair: Pair) -> None:
-        if peer in self._connections:
-            self._connections[peer].release(wait=False)
-        self._add(peer, pair)
-        self._connections[peer].open()
+    def _open(self, links: dict[int, Link]) -> None:
+        for peer, link in links.items():
+            self._reasons.pop(peer, None)
+            link.open(self._changed, partial(self._hear, peer, link))
 
     def _start(self, receives: list[Message], sends: list[Message], tag: int) -> Finish:
         parts: dict[int, tuple[list[torch.Tensor], list[torch.Tensor]]] = {}
         for side, messages in enumerate((receives, sends)):
             for peer, data in messages:
                 parts.setdefault(peer, ([], []))[side].append(data)
-        batches = {
-            peer: self._connections[peer].post(*parts[peer], tag) for peer in self.live(parts)
-        }
-        return partial(self._finish, batches, parts.keys() - batches.keys())
+        links = {peer: self.links[peer] for peer in parts if peer in self.peers}
+        numbers = {peer: link.post(*parts[peer], tag) for peer, link in links.items()}
 
-    def _finish(self, batches: dict[int, int], lost: set[int]) -> set[int]:
-        self.check_open()
-        for peer, cause in self._await(batches, self.timeout):
-            self._connections[peer].cut()
-            self._lose_in_batch(peer, cause)
-            lost.add(peer)
-        self._report()
-        return lost
+        def finish() -> set[int]:
+            start, late = self.clock.now(), set(links)
 
-    def _lose(self, peer: int, cause: str) -> None:
-        raise self.abort(cause)
+            def needed() -> list[int]:
+                for peer in [peer for peer in late if links[peer].finished >= numbers[peer]]:
+                    late.remove(peer)
+                    self.waited[peer] += self.clock.now() - start
+                return [p for p in late if p in self.peers and self.links[p] is links[p]]
 
-    def _lose_in_batch(self, peer: int, cause: str) -> None:
-        self._lose(peer, f"{cause} {OUT_OF_STEP}")
+            self.wait(lambda: not needed(), needed)
+            return late.union(parts.keys() - links.keys())
 
-    def _report(self) -> None:
-        """Tell the user what losses have come to."""
+        return finish
 
-    def _await(
-        self, batches: dict[int, int], patience: float, done: Callable[[], bool] = bool
-    ) -> Iterator[tuple[int, str]]:
-        """Wait for each peer's batch of that number, or until `done()`.
-
-        Yields the peers that are lost, and why.
-        """
-        start = moved = time.monotonic()
-        while True:
-            self._changed.clear()
-            now = time.monotonic()
-            troubles = {peer: self._trouble(peer, start, now, patience) for peer in batches}
-            self.check_open()
-            if done():
-                return
-            for peer, cause in troubles.items():
-                arrived = self._connections[peer].finished >= batches[peer]
-                if arrived or cause:
-                    del batches[peer]
-                    moved = now
-                    self.waited[peer] += now - start
-                if cause and not arrived:
-                    yield peer, cause
-            moved = max([moved, *(self._connections[peer].moved for peer in batches)])
-            self._beat(now, moved)
-            if not batches:
-                return
-            if now - moved > 2 * patience:
-                raise self.abort(
-                    f"rank {self.rank} has waited for rank {min(batches)} for {now - start:.0f} s. "
-                    f"That rank is alive, but the ranks wait for each other. {OUT_OF_STEP}"
-                )
-            self._changed.wait(min(_TICK, self.timeout / _BEATS))
-
-    def _trouble(self, peer: int, start: float, now: float, patience: float) -> str | None:
-        connection = self._connections[peer]
-        if now > connection.closed + (0 if connection.broken or connection.idle else _GRACE):
-            return self._reasons.get(peer) or (
-                f"rank {peer} closed its connection to rank {self.rank}. It was killed, it failed "
-                "and its own output says why, or it ended early."
-            )
-        if now > max(start, connection.heard) + patience:
-            return (
-                f"rank {peer} did not answer rank {self.rank} within {self.timeout:g} s. It is "
-                "frozen, cut off, or busy for longer than connect(timeout=) allows."
-            )
-        return None
-
-    def _beat(self, now: float, moved: float) -> None:
-        # Fresh movement is passed on at once, or it would be stale at the end of a long chain.
-        if max(now - self._last_beat, moved - self._last_told) > self.timeout / _BEATS:
-            self._last_beat, self._last_told = now, moved
-            self._tell_all("alive", now - moved)
-
-    def _hear(self, peer: int, notice: Any) -> bool:
-        """Take a notice, in the edge's thread, and return whether the peer stays."""
-        match notice:
+    def _hear(self, peer: int, link: Link, text: bytes) -> bool:
+        """Take a notice, in the link's thread, and return whether the peer stays."""
+        if link is not self.links[peer]:
+            return False
+        match notice := parse(text):
             case ["alive", float(idle)]:
-                if connection := self._connections.get(peer):
-                    connection.moved = max(connection.moved, time.monotonic() - max(0.0, idle))
+                link.moved = max(link.moved, self.clock.now() - max(0.0, idle))
             case ["leaving", None]:
                 return False
             case ["leaving", str(reason)]:
                 self._reasons[peer] = f"rank {peer} failed: {reason}"
-                self._hear_failure(reason)
+                if self.dialer is None and self.failure is None:
+                    self._tell(self.peers - {peer}, notice)
+                    self.failure = reason
                 return False
             case ["note", int(topic), value]:
                 self.notes[topic].append((peer, value))
-            case _ if not self._hear_other(notice):
-                self._reasons[peer] = malformed(peer, self.rank, unexpected(notice))
-                return False
+            case _:
+                lost = self.membership.lost
+                if not self.coordinator.hear(peer, notice):
+                    self._reasons[peer] = malformed(peer, self.rank, unexpected(notice))
+                    return False
+                if lost != self.membership.lost:
+                    self.dial()
         return True
 
-    def _hear_failure(self, reason: str) -> None:
-        if self.failure is None:
-            for connection in self._open_connections():
-                connection.leave(reason)
-            self.failure = reason
-
-    def _hear_other(self, notice: Any) -> bool:
-        return self.roll_call.hear(notice)
-
-    def _tell_job(self, *notice: Any) -> None:
-        """Send news that the neighbours pass on."""
-        self._tell_all(*notice)
-
-    def _open_connections(self) -> list[Connection]:
-        return [c for c in list(self._connections.values()) if c.closed == math.inf]
-
-    def _tell_all(self, *notice: Any) -> None:
-        for connection in self._open_connections():
-            connection.tell(*notice)
+    def _tell(self, peers: Collection[int], notice: Any) -> None:
+        text = json.dumps(notice, separators=(",", ":")).encode() if peers else b""
+        for peer in peers:
+            if self.links[peer].closed == math.inf:
+                self.links[peer].tell(text)
 
     def _leave(self, seconds: float) -> None:
         """Say goodbye, and give the neighbours that long to have read everything."""
-        for connection in self._open_connections():
-            connection.leave(self.failure)
-        deadline = time.monotonic() + seconds
-        while self._open_connections() and time.monotonic() < deadline:
-            self._changed.wait(_TICK)
-            self._changed.clear()
+        self._tell(self.peers, ["leaving", self.failure and self.failure[:_REASON_LENGTH]])
+        links = [self.links[peer] for peer in self.peers]
+        self.wait_briefly(lambda: all(link.closed < math.inf for link in links), seconds)

@@ -10,7 +10,7 @@ from torchdec.consensus import products
 from torchdec.convex.dual.base import DualOptimizer
 from torchdec.convex.planned import State
 from torchdec.core import Constant, Params
-from torchdec.exchange import Exchange
+from torchdec.exchange import GossipReducer, open_gossip, reducer_of
 from torchdec.network import Communicator, NetworkLike
 
 # How many starting rounds of a function's graphs `χ` is measured on.
@@ -44,8 +44,7 @@ class ADOM(DualOptimizer):
         Optimization Method for Time-Varying Networks.
     """
 
-    _FIXED_GRAPH = False
-    _TAKES_CONSTRAINTS = False
+    _FEATURES = ("a method for agreement alone",)
 
     def __init__(
         self,
@@ -60,7 +59,9 @@ class ADOM(DualOptimizer):
             raise ValueError(f"chi must be 1 or more, but is {chi}.")
         super().__init__(params, network, None, mu=mu, L=L, chi=chi)
         # The method's constants leave room: on hard sequences it diverged at a tenth, not a third.
-        self._chi = chi or max(self.network.topology.chi, _mixing_time(self._space.exchange) / 3)
+        self._chi = chi or max(
+            self.network.topology.chi, _mixing_time(reducer_of(self.channels["x"])) / 3
+        )
 
     def _advance(self, s: State, h: Tensor) -> Tensor:
         L, mu = self._L, self._mu
@@ -73,23 +74,23 @@ class ADOM(DualOptimizer):
         s.primal = h
         return torch.lerp(s.point - mu * spread, s.z, tau)
 
-    def _open(self, comm: Communicator, like: Tensor) -> Exchange:
+    def _open(self, channel: str, comm: Communicator, like: Tensor) -> GossipReducer:
         # What all nodes owe alike grows with every step, and in float32 would drown the rest.
-        return Exchange(comm, like.double().repeat(1, 2), damped=True)
+        return open_gossip(comm, like.double().repeat(1, 2), damped=True)
 
 
-def _mixing_time(exchange: Exchange) -> float:
+def _mixing_time(reducer: GossipReducer) -> float:
     """The least `T / (1 − left)`, if `T` rounds leave that share of any disagreement.
 
     For `T = 1` it is the worst round's `χ`.
     """
-    topology = exchange.topology
+    topology = reducer.topology
     if topology.fixed:
         return topology.chi
     longest = topology.period if topology.cyclic else 2 * topology.period
     left = {min(2**power, longest): 0.0 for power in range(longest.bit_length() + 1)}
     for start in range(topology.period if topology.cyclic else _STARTS):
-        for rounds, product in zip(range(1, longest + 1), products(exchange, start), strict=False):
+        for rounds, product in zip(range(1, longest + 1), products(reducer, start), strict=False):
             if rounds in left:
                 left[rounds] = max(left[rounds], float(torch.linalg.matrix_norm(product, 2)))
     times = [rounds / (1 - share) for rounds, share in left.items() if share < 1 - 1e-9]

@@ -11,7 +11,7 @@ from torchdec import _checks
 from torchdec.compression import Compressor
 from torchdec.convex.planned import PlannedOptimizer, State
 from torchdec.core import Constant, GrowthWatch, Params, constants, workspace_of
-from torchdec.exchange import Exchange, open_exchange
+from torchdec.exchange import GossipReducer, open_gossip
 from torchdec.network import Communicator, NetworkLike
 
 
@@ -111,11 +111,11 @@ class DualOptimizer(PlannedOptimizer):
             raise RuntimeError("a dual method has no primal point before its first step().")
         return self._state.primal.to(self._space.layout.like, copy=True)
 
-    def _open(self, comm: Communicator, like: Tensor) -> Exchange:
+    def _open(self, channel: str, comm: Communicator, like: Tensor) -> GossipReducer:
         if not getattr(self._compressor, "simplex", False):
-            exchange = open_exchange(comm, like, self._compressor, precise=True)
-            if not exchange.sparse:
-                return exchange
+            reducer = open_gossip(comm, like, self._compressor, precise=True)
+            if not reducer.sparse:
+                return reducer
         raise ValueError(
             f"{type(self).__name__} would amplify the noise of {self._compressor}. Use Cast or "
             "Int8, or QuantizedPrimalDual, which is made for it."

@@ -12,7 +12,7 @@ from torchdec.convex.dual.base import DualOptimizer
 from torchdec.convex.planned import Bound, State
 from torchdec.convex.quantized import Quantization, fast_gradient_step
 from torchdec.core import Constant, Params
-from torchdec.exchange import Exchange, open_exchange
+from torchdec.exchange import GossipReducer, open_gossip
 from torchdec.network import Communicator, NetworkLike
 
 
@@ -73,7 +73,7 @@ class QuantizedPrimalDual(DualOptimizer):
         self._wire = wire = Quantization(compressor, schedule)
         settings = {"sigma": sigma, "gradient_bound": bound, "schedule": wire.describe()}
         super().__init__(params, network, wire.compressor, mu=mu, **settings)
-        self.schedule, self.budget = schedule, wire.budget(self._space.exchange)
+        self.schedule, self.budget = schedule, wire.budget(self._space.reducer)
         # A constraint's message is the dual's gradient itself; a node's is multiplied by √Λ.
         topology = self.network.topology
         gain = 1 if self._comm.constraint.rows else topology.lambda_max
@@ -84,7 +84,7 @@ class QuantizedPrimalDual(DualOptimizer):
 
     def _advance(self, s: State, x: Tensor) -> Tensor:
         t = self.steps
-        self._wire.prepare(self._space.exchange, t)
+        self._wire.prepare(self._space.reducer, t)
         s.primal = torch.lerp(s.primal, x, 2 / (t + 2))
         noise = self._noise * self._wire.shrinkage(t)
         return fast_gradient_step(s, self.memory, self._gradient(x), t, self._L_psi, noise)
@@ -92,5 +92,5 @@ class QuantizedPrimalDual(DualOptimizer):
     def _multipliers(self, s: State) -> Tensor:
         return s.x
 
-    def _open(self, comm: Communicator, like: Tensor) -> Exchange:
-        return open_exchange(comm, like, self._compressor, quantized=True)
+    def _open(self, channel: str, comm: Communicator, like: Tensor) -> GossipReducer:
+        return open_gossip(comm, like, self._compressor, quantized=True)

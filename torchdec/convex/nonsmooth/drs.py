@@ -47,8 +47,7 @@ class DRS(NonsmoothOptimizer):
         Optimization in Networks, Algorithms 1 and 2.
     """
 
-    _FIXED_GRAPH = False
-    _TAKES_CONSTRAINTS = False
+    _FEATURES = ("a method for agreement alone",)
 
     def __init__(
         self,
@@ -121,4 +120,4 @@ class DRS(NonsmoothOptimizer):
         for _ in range(self._samples):
             noise = torch.randn(y.shape[1], generator=generator, dtype=y.dtype, device="cpu")
             total += self._watch(subgradient(y.add(noise.to(y.device), alpha=gamma)))
-        return self._space.exchange.average(total / self._samples)
+        return self._space.reducer.average(total / self._samples)

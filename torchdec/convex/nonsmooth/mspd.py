@@ -56,7 +56,7 @@ class MSPD(NonsmoothOptimizer):
         Optimization in Networks, Algorithm 3 with Remarks 20 and 21.
     """
 
-    _TAKES_CONSTRAINTS = False
+    _FEATURES = "a method for fixed graphs", "a method for agreement alone"
 
     def __init__(
         self,
@@ -113,7 +113,7 @@ class MSPD(NonsmoothOptimizer):
             u = torch.where(j < counts, self._project(v, eta * weight), u)
         s.old, s.theta, answer = s.theta, u, torch.lerp(s.point, u, 1 / (t + 1))
 
-        return self._space.exchange.average(answer) if t + 1 == length else answer
+        return self._space.reducer.average(answer) if t + 1 == length else answer
 
     def _laplacian(self, x: Tensor) -> Tensor:
         """A polynomial of `Λ`, with its positive eigenvalues within the spread of 1."""

@@ -117,7 +117,7 @@ class Sliding(NonsmoothOptimizer):
                 RuntimeWarning,
                 stacklevel=1,
             )
-        return self._space.exchange.average(answer)
+        return self._space.reducer.average(answer)
 
 
 def _inner_steps(length: int, effort: float) -> int:

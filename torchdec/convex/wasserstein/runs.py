@@ -69,7 +69,7 @@ class Runs:
     def _optimizer(self, multipliers: Tensor, bound: float) -> DualOptimizer:
         network = self._network
         replies = torch.stack([self._reply(self._base) for _ in range(1 if self._exact else 16)])
-        peak = max(self._comm.links.gather(float(replies.mean(dim=0).max()), float).values())
+        peak = max(self._comm.gather(float(replies.mean(dim=0).max()), float).values())
         # The dual's curvature is at most 1/2, and at most the reply's largest bin, over reg.
         mu = self._measures.reg / min(0.5, 3 * peak)
         if self._exact:

@@ -126,7 +126,7 @@ def _common_mass(measures: Measures, comm: Communicator, setup: dict[str, str]) 
 
 def _check_agreement(estimate: Tensor, comm: Communicator, tolerance: float) -> None:
     comm.average([mean := estimate.to(torch.float32, copy=True)])
-    distances = comm.links.gather(float((estimate - mean).abs().sum(dim=1).max()), float)
+    distances = comm.gather(float((estimate - mean).abs().sum(dim=1).max()), float)
     if (distance := max(distances.values())) > tolerance:
         warnings.warn(
             f"the nodes have not agreed: one is {distance:.2g} from their mean barycenter, in L1. "

@@ -7,8 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from torchdec.core.sharding import is_sharded, local, sharded_like
+from torchdec.registry import Change
 
-FORMAT = 2
+FORMAT = 3
 _SIZE = "number of nodes"
 
 FROM_THE_MEAN = (
@@ -34,39 +35,40 @@ def own_part(state_dict: Any) -> dict[str, Any]:
             "optimizer's run, load the model's weights alone."
         )
     check_format(saved["format"])
-    return _from_format_1(saved) if saved["format"] == 1 else saved
+    for migrate in (_from_format_1, _from_format_2)[saved["format"] - 1 :]:
+        saved = migrate(saved)
+    return saved
 
 
-def check_fit(
-    saved: dict[str, Any], nodes: list[int], identity: dict[str, Any], adopts: bool
-) -> bool:
-    """Return whether a state is these nodes' own. A method that `adopts` takes other ranks' too."""
-    own = saved["nodes"] == nodes and saved["identity"][_SIZE] == identity[_SIZE]
-    adopts = adopts and len(saved["nodes"]) == len(nodes) == 1
-    excused = (_SIZE, "graph") if adopts and (saved["adopted"] or not own) else ()
-    for key, value in saved["identity"].items():
+def changes_since(
+    saved: dict[str, Any], nodes: list[int], identity: dict[str, Any], planned: bool
+) -> tuple[set[Change], list[str]]:
+    """What has changed since a state was saved, and words for the options that have.
+
+    A `planned` method takes only its own state, and a simulation only that of the same nodes.
+    """
+    changes, theirs, news = {Change[name] for name in saved["changes"]}, saved["identity"], []
+    foreign = saved["nodes"] != nodes or theirs[_SIZE] != identity[_SIZE]
+    adopts = not planned and len(saved["nodes"]) == len(nodes) == 1
+    excused = {_SIZE, "graph"} if adopts and (changes or foreign) else set()
+    traffic = any(str(each["outer loop"]).startswith("traffic") for each in (theirs, identity))
+    for key, change in (("compressor", Change.MESSAGES), ("outer loop", Change.OWNER)):
+        if theirs[key] != identity[key] and not planned and (traffic or key == "compressor"):
+            excused, changes = excused | {key, "graph"}, changes | {change}
+            news.append(f"the checkpoint's {key} is {theirs[key]}, and this job's {identity[key]}.")
+    for key, value in theirs.items():
         if key not in excused and value != identity.get(key):
-            theirs, ours = _first_difference(value, identity.get(key))
+            had, has = _first_difference(value, identity.get(key))
             raise ValueError(
-                f"the checkpoint differs in its {key}: it has {theirs}, but this optimizer has "
-                f"{ours}. {FROM_THE_MEAN}"
+                f"the checkpoint differs in its {key}: it has {had}, but this optimizer has "
+                f"{has}. {FROM_THE_MEAN}"
             )
-    if not (own or adopts):
+    if foreign and not adopts:
         raise ValueError(
             f"the checkpoint belongs to {_name(saved['nodes'])}, but this is {_name(nodes)}. Each "
             f"node has its own state, so each rank must save and load its own. {FROM_THE_MEAN}"
         )
-    return own and not saved["adopted"]
-
-
-def portable(state_dict: Any) -> dict[str, Any]:
-    """A `state_dict` without what belongs to its node's edges, for any rank to adopt."""
-    saved = own_part(state_dict)
-    channels = {
-        name: {key: channel[key] for key in ("width", "bucket size", "memory")}
-        for name, channel in saved["channels"].items()
-    }
-    return state_dict | {"torchdec": saved | {"channels": channels, "adopted": True}}
+    return changes | ({Change.OWNER} if foreign and Change.JOIN not in changes else set()), news
 
 
 def keep_local_parts(state: dict[str, Any], params: Sequence[Tensor]) -> list[list[Any]]:
@@ -86,6 +88,15 @@ def shard_again(state: dict[str, Any], params: Sequence[Tensor], places: list[li
     for index, key in places:
         if key in (values := state["state"].get(index, ())):
             values[key] = sharded_like(params[index], values[key])
+
+
+def undo_casts(state: Any, params: Sequence[Tensor], saved: dict[int, dict[str, Any]]) -> None:
+    """torch's loading casts each parameter's state to its dtype, which may be bf16."""
+    for index, values in saved.items():
+        loaded = state[params[index]]
+        for key, value in values.items():
+            if isinstance(value, Tensor) and value.dtype != loaded[key].dtype:
+                loaded[key] = value.to(loaded[key].device, copy=True)
 
 
 def count_entries(state: dict[str, Any], saved: dict[str, Any]) -> int:
@@ -113,8 +124,7 @@ def warn_of_inexact_resume() -> None:
 
 def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
     return saved | {
-        "format": FORMAT,
-        "identity": saved["identity"] | {"outer loop": None, "shard": None},
+        "identity": saved["identity"] | {"shard": None},
         "memory": saved["vectors"] | saved["scalars"],
         "channels": {"x": saved["channel"] | {"bucket size": 1 << 19}},
         "clock": saved["steps"],
@@ -123,6 +133,30 @@ def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
         "adopted": False,
         "sharded": [],
         "entries": 0,
+    }
+
+
+def _from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
+    """The turns and the choice have left the memory, and a mean's rounds have their own entry."""
+    memory, channels = dict(saved["memory"]), {}
+    ours = saved["identity"].get("outer loop") is not None
+    turns, choice = (memory.pop("turns", 0), memory.pop("choice", None)) if ours else (0, None)
+    for name, channel in saved["channels"].items():
+        channels[name] = channel | {"turns": turns}
+        if tensors := channels[name].pop("tensors", None):
+            number, errors = channel["round"], tensors["errors"]
+            flying = tensors | {"number": number, "hops": channel["hops"]}
+            rounds = {number % len(errors): flying} if "update" in tensors else {}
+            channels[name] |= {"errors": errors, "rounds": rounds, "turns": number + len(rounds)}
+    torn = any(channel.get("torn") and channel["references"] for channel in channels.values())
+    return saved | {
+        "format": FORMAT,
+        "identity": {"outer loop": None} | saved["identity"],
+        "memory": memory,
+        "choice": choice,
+        "channels": channels,
+        "changes": ["OWNER"] * saved["adopted"] + ["SPLIT"] * torn,
+        "entries": saved["entries"] - len(saved["memory"]) + len(memory),
     }
 
 

@@ -37,6 +37,10 @@ def unexpected(value: Any) -> str:
     return f"{reprlib.repr(value)} is not what was due."
 
 
+def malformed(sender: int, receiver: int, flaw: str) -> str:
+    return f"rank {sender} sent rank {receiver} a malformed message: {flaw}"
+
+
 @cache
 def _taken_apart(shape: Any) -> tuple[Any, tuple[Any, ...]]:
     if hasattr(shape, "_fields"):

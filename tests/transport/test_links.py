@@ -1,0 +1,111 @@
+"""gloo behaves as the link in memory does, on which most of the protocol is tested."""
+
+import math
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import memory
+import pytest
+import torch
+
+from torchdec.transport.gloo import GlooLink
+
+
+class Ends:
+    """Both ends of a link, and the notices that each has got. `b"bye"` is refused."""
+
+    def __init__(self, links, sleep):
+        self.a, self.b = links
+        self.heard, self._sleep = {link: [] for link in links}, sleep
+        for link in links:
+            link.open(threading.Event(), lambda text, link=link: self.hear(link, text))
+
+    def hear(self, link, text):
+        self.heard[link].append(text)
+        return text != b"bye"
+
+    def until(self, done, seconds=10):
+        for _ in range(int(seconds / 0.005)):
+            if done():
+                return True
+            self._sleep(0.005)
+        return False
+
+
+def on_gloo(check):
+    store = torch.distributed.HashStore()
+    with ThreadPoolExecutor(2) as pool:
+        links = list(pool.map(lambda rank: GlooLink(store, rank, 1 - rank, 10), (0, 1)))
+    try:
+        check(Ends(links, time.sleep))
+    finally:
+        for link in links:
+            link.release(1)
+
+
+def in_memory(check):
+    memory.run(1, lambda _: check(Ends(memory.world().pair(0, 0), memory.world().sleep)))
+
+
+def data(value, length=3):
+    return torch.full((length,), value, dtype=torch.uint8)
+
+
+def notices_keep_their_order_whatever_their_length(ends):
+    texts = [bytes([65 + i % 26]) * n for i, n in enumerate([1, 252, 253, 600_000, 9] * 8)]
+    for text in texts:
+        ends.a.tell(text)
+    assert ends.until(lambda: len(ends.heard[ends.b]) == len(texts))
+    assert ends.heard == {ends.a: [], ends.b: texts}
+
+
+def a_message_meets_the_oldest_receive_of_its_tag_and_length(ends):
+    landings = [data(0), data(0), data(0, 1_500_000), data(0)]
+    for tensor, tag in zip(landings, (1, 2, 2, 2), strict=True):
+        ends.b.post([tensor], [], tag)
+    ends.a.post([], [data(7, 1_500_000), data(8), data(9)], 2)
+    assert ends.until(lambda: ends.a.idle)
+    assert not ends.until(lambda: ends.b.finished, 0.1), "batches end in order"
+    ends.a.post([], [data(6)], 1)
+    assert ends.until(lambda: ends.b.idle)
+    assert [tensor.unique().tolist() for tensor in landings] == [[6], [8], [7], [9]]
+
+
+def a_send_waits_for_its_receive(ends):
+    ends.a.post([], [data(1)], 0)
+    ends.b.post([data(0, 4)], [], 0)
+    assert not ends.until(lambda: ends.a.finished or ends.b.finished, 0.1)
+
+
+def a_cut_closes_both_ends_and_breaks_what_is_unfinished(ends):
+    ends.b.post([landing := data(0)], [], 0)
+    ends.a.cut()
+    assert ends.a.closed < math.inf
+    assert ends.until(lambda: ends.b.closed < math.inf and ends.b.broken)
+    ends.a.post([], [data(1)], 0)
+    ends.a.tell(b"late")
+    assert ends.until(lambda: ends.a.broken)
+    assert (ends.b.finished, landing.sum(), ends.heard[ends.b]) == (0, 0, [])
+
+
+def a_refused_notice_closes_both_ends_after_the_earlier_ones(ends):
+    for text in (b"first", b"bye", b"late"):
+        ends.a.tell(text)
+    assert ends.until(lambda: max(ends.a.closed, ends.b.closed) < math.inf)
+    assert ends.heard[ends.b] == [b"first", b"bye"]
+
+
+@pytest.mark.parametrize("run", [on_gloo, in_memory])
+@pytest.mark.parametrize(
+    "check",
+    [
+        notices_keep_their_order_whatever_their_length,
+        a_message_meets_the_oldest_receive_of_its_tag_and_length,
+        a_send_waits_for_its_receive,
+        a_cut_closes_both_ends_and_breaks_what_is_unfinished,
+        a_refused_notice_closes_both_ends_after_the_earlier_ones,
+    ],
+)
+def test_a_link(check, run):
+    run(check)

@@ -1,0 +1,98 @@
+"""What all rounds of one channel have in common, however they reduce."""
+
+from collections.abc import Callable, Sequence
+from typing import NoReturn
+
+import torch
+from torch import Tensor
+
+from torchdec import _seeds
+from torchdec.compression import Cast, Compressor, codec_of
+from torchdec.exchange.finite import Checks, Evidence, extremes, find_nan, has_nan
+from torchdec.network import NOT_FINITE, Communicator, Pending
+from torchdec.transport import Header, Purpose
+
+
+class Wire:
+    """A channel's number on the network, its compressor, and its checks of what travels.
+
+    Attributes:
+        like: A `[k, 0]` tensor with the dtype and device of its vectors.
+        generators: Each local node's, for the compressor's draws.
+        checks: What has been found of NaN and malformed messages, and not yet read.
+        deferred: Whether an optimizer reads the checks. Otherwise each call does.
+        observer: Is shown some columns, and how a round would change them.
+        stale: Rounds from before a state was loaded, which end before the next is posted.
+    """
+
+    def __init__(self, comm: Communicator, like: Tensor, compressor: Compressor | None) -> None:
+        self.comm, self.like, self.number = (
+            comm,
+            like.new_empty(len(like), 0),
+            next(comm.channel_ids),
+        )
+        self.generators = {node: torch.Generator(like.device) for node in comm.nodes}
+        self.checks, self.deferred, self.stale = Checks(), False, list[Pending]()
+        self.observer: Callable[[slice, Tensor], None] | None = None
+        self._failure: str | None = None
+        self._flat: dict[str, Tensor] = {}
+        self._views: dict[tuple[str, int, int], Tensor] = {}
+        self.use(compressor)
+
+    def use(self, compressor: Compressor | None) -> None:
+        self.lossless = compressor is None
+        self.compressor = Cast(self.like.dtype) if compressor is None else compressor
+        self.codec = codec_of(self.compressor)
+
+    def seed(self, round: int) -> None:
+        for node, generator in self.generators.items():
+            generator.manual_seed(_seeds.derive(self.comm.seed, node, round))
+
+    def open_round(self, number: int, length: int, peers: Sequence[int]) -> Pending:
+        """Send the header that comes before a round's messages."""
+        finish_all(self.stale)
+        self.comm.stats.rounds += 1
+        return self.comm.swap_headers(Header(Purpose.ROUND, self.number, number, length), peers)
+
+    def scratch(self, name: str, rows: int, width: int) -> Tensor:
+        """Memory that the buckets use in turn."""
+        if (name, rows, width) not in self._views:
+            if name not in self._flat or len(self._flat[name]) < rows * width:
+                self._flat[name] = self.like.new_empty(rows * width)
+                self._views = {key: view for key, view in self._views.items() if key[0] != name}
+            self._views[name, rows, width] = self._flat[name][: rows * width].view(rows, width)
+        return self._views[name, rows, width]
+
+    def check(self, x: Tensor, senders: Sequence[int]) -> Evidence:
+        """Have each row's sender blamed, once the checks are read, unless the row is finite."""
+
+        def blame(row: int) -> None:
+            if senders[row] in self.generators:
+                self._abort(has_nan(senders[row]))
+            self.comm.blame(senders[row], NOT_FINITE)
+
+        return self.checks.add(extremes(x), blame)
+
+    def check_now(self, x: Tensor) -> None:
+        if error := find_nan(x, self.comm.nodes):
+            self._abort(error)
+
+    def raise_if_failed(self) -> None:
+        """Raise any error that the rounds so far have found. It waits for the device."""
+        if self._failure is not None:
+            raise RuntimeError(self._failure)
+        self.checks.read()
+
+    def forget_failures(self) -> None:
+        self.checks, self._failure = Checks(), None
+
+    def _abort(self, cause: str) -> NoReturn:
+        """The error ends a round half-way. Only a checkpoint repairs the channel."""
+        self._failure = cause
+        raise self.comm.abort(cause)
+
+
+def finish_all(pending: list[Pending]) -> None:
+    for wait in pending:
+        wait()
+    pending.clear()

@@ -1,0 +1,231 @@
+"""Taking ranks in: who has the job's state, who gets it, and how parts merge."""
+
+import io
+import pickle
+import weakref
+import zlib
+from collections import deque
+from typing import Any, NamedTuple, Protocol
+
+import networkx as nx
+import torch
+from torch import Tensor
+
+from torchdec.coordination import Ballots, Edge, malformed, usable_edges
+from torchdec.network.communicator import JOB_CHANNEL, Communicator
+from torchdec.network.routes import Swap
+from torchdec.topology import graphs_of
+from torchdec.transport import from_buffer
+
+# Ranks that have done less than this share of the work since they parted just take the job's state.
+_NEGLIGIBLE = 0.05
+# Seconds from a new link to the request, so that one reconfiguration takes in all of a rank's.
+_GATHERING = 0.25
+
+
+class Handover(NamedTuple):
+    """What a reconfiguration means for a holder of state.
+
+    Attributes:
+        state: That of a rank of the job, if this one has to follow it.
+        weight: If parts that trained apart merge, this rank's weight in their mean.
+    """
+
+    state: Any
+    weight: float | None
+
+
+class Holder(Protocol):
+    """An optimizer, or its checkpoints."""
+
+    def end_rounds(self) -> None:
+        """Leave nothing in flight."""
+
+    def give(self) -> Any:
+        """What a rank that joins needs."""
+
+    def take(self, handover: Handover) -> None:
+        """Follow a reconfiguration."""
+
+
+class _Report(NamedTuple):
+    """A rank's ballot.
+
+    Attributes:
+        new: The peers to which it has a new link.
+        parted: The steps at which it lost touch with each rank that it cannot reach.
+    """
+
+    generation: int
+    new: list[int]
+    steps: int
+    newcomer: bool
+    parted: dict[str, int]
+
+
+class Reconfiguration:
+    """All ranks stop at one step, and agree anew on their edges.
+
+    The ranks that had stayed together form a part. The part that has taken the most steps leads,
+    and the others get its state from neighbour to neighbour. A rank whose neighbour goes meanwhile
+    drops out, and tries again. That serves a return, a late start, a bridge and a merge alike.
+    """
+
+    def __init__(self, comm: Communicator, familiar: deque[int]) -> None:
+        """`familiar` has the barriers that this rank has been to, which are handed over too."""
+        self._comm, self._transport, self._familiar = comm, comm.transport, familiar
+        self._dialer, self._membership = comm.transport.dialer, comm.membership
+        self.holders = weakref.WeakValueDictionary[str, Holder]()
+        self._steps, self._parted = 0, dict[str, int]()
+        self._noted: object = None
+        # Until the next step: each holder's state, the rank that it is from, and this one's weight.
+        self._states: dict[str, Tensor] = {}
+        self._donor = -1
+        self._weight: float | None = None
+
+    def is_due(self) -> bool:
+        """Whether any rank has a new link. Asking is what tells the others of this one's."""
+        coordinator, offers = self._transport.coordinator, self._dialer and self._dialer.offers
+        if offers and self._transport.clock.now() > min(t for _, t in offers.values()) + _GATHERING:
+            coordinator.request("reconfigure")
+        return self._dialer is not None and "reconfigure" in coordinator.requests
+
+    def count_step(self) -> None:
+        self._comm.joining, self._states = False, {}
+        if (state := (self._membership.view, self._membership.lost)) != self._noted:
+            away = set(range(self._comm.size)).difference(self._comm.reachable())
+            # Ranks that were never together have no weights in common.
+            self._parted = dict.fromkeys(map(str, away), self._steps or -1) | self._parted
+        self._steps, self._noted = self._steps + 1, state
+
+    def join(self) -> None:
+        """If this rank has come to a running job, wait until it has a neighbour's state."""
+        transport = self._transport
+        deadline = transport.clock.now() + transport.timeout
+        while self._dialer is not None and self._dialer.newcomer:
+            transport.dial()
+            if not transport.wait_briefly(self.is_due, deadline - transport.clock.now(), 0.01):
+                raise transport.abort(
+                    f"rank {transport.rank} has found a running job, but no neighbour took it in "
+                    f"within {transport.timeout:g} s. They have ended, take no steps, or cannot be "
+                    "reached, which the log then explains."
+                )
+            self.run()
+
+    def run(self) -> None:
+        """Every rank calls it before the same step."""
+        comm, transport, membership = self._comm, self._transport, self._membership
+        assert self._dialer is not None
+        for key in sorted(self.holders):
+            self.holders[key].end_rounds()
+        new, newcomer = transport.begin_reconfiguration(), self._dialer.newcomer
+        own = _Report(membership.view.generation, new, self._steps, newcomer, self._parted)
+        ballots = comm.well_formed(transport.vote("gather", own), _Report)
+        reports = {rank: _Report(*ballot.value) for rank, ballot in ballots.items()}
+        edges = usable_edges(ballots)
+        transport.end_reconfiguration(1 + max(r.generation for r in reports.values()), edges)
+        self._compare(ballots)
+        comm.graphs = graphs_of(comm.topology).bridged(membership.bridges)
+        reports = {rank: reports[rank] for rank in membership.view.members}
+        leaders = _leading_part(edges, reports)
+        self._weight = _weights(leaders, reports).get(transport.rank)
+        self._parted = {rank: at for rank, at in self._parted.items() if int(rank) not in reports}
+        if reports[leaders[0]].newcomer or not self._pass_on_state(leaders):
+            self._weight = None
+            for peer in transport.peers:
+                transport.lose(peer, "the job's state did not arrive.")
+        for peer in sorted(transport.peers.intersection(new)):
+            membership.record(self._describe_link(peer, leaders, reports))
+        for key in sorted(self.holders):
+            self.hand_over(key)
+
+    def hand_over(self, key: str) -> None:
+        if holder := self.holders.get(key):
+            holder.take(Handover(self._decode(self._states.get(key)), self._weight))
+
+    def _compare(self, ballots: Ballots) -> None:
+        """A link that one end took in and gave up may bring the other an earlier vote's ballots."""
+        ours = torch.tensor([zlib.crc32(repr(ballots).encode())], device="cpu")
+        swaps = [Swap(peer, ours, torch.empty_like(ours)) for peer in sorted(self._transport.peers)]
+        self._comm.swap(JOB_CHANNEL, swaps)()
+        for peer in (swap.peer for swap in swaps if swap.incoming != ours):
+            self._transport.lose(peer, "the two have counted different ballots.")
+
+    def _pass_on_state(self, leaders: list[int]) -> bool:
+        """A rank that is cut off from its leader meanwhile gets zeros, also for the last byte."""
+        assert self._dialer is not None
+        rank, members = self._transport.rank, self._membership.view.members
+        asked = rank in leaders and not self._transport.peers.issubset(leaders)
+        data = _encode(self._state()) if asked else torch.empty(0, dtype=torch.uint8, device="cpu")
+        if len(leaders) < len(members):
+            length, whole = (torch.tensor(x, device="cpu") for x in ([len(data), rank], [True]))
+            self._comm.spread([length], leaders)
+            data = data if rank in leaders else data.new_empty(max(0, int(length[0])))
+            self._comm.spread([data, whole], leaders)
+            if rank not in leaders and whole:
+                self._donor, self._dialer.newcomer = int(length[1]), False
+                self._steps, self._parted, familiar, self._states = self._decode(data)
+                self._familiar.extend(site for site in familiar if site not in self._familiar)
+            return bool(whole)
+        return True
+
+    def _state(self) -> list[Any]:
+        """Each holder's state is encoded by itself, since a newcomer has yet to make the holder."""
+        states = {key: _encode(holder.give()) for key, holder in self.holders.items()}
+        return [self._steps, self._parted, list(self._familiar), states]
+
+    def _decode(self, data: Tensor | None) -> Any:
+        if data is None:
+            return None
+        try:
+            return torch.load(io.BytesIO(data.numpy().data), map_location="cpu", weights_only=True)
+        except Exception as error:  # torch.load has no error of its own.
+            flaw = "its state is damaged, or holds what torch.load(weights_only=True) refuses."
+            raise self._comm.abort(malformed(self._donor, self._transport.rank, flaw)) from error
+
+    def _describe_link(self, peer: int, leaders: list[int], reports: dict[int, _Report]) -> str:
+        rank = self._transport.rank
+        if reports[rank].newcomer:
+            return f"rank {rank} has joined the running job, beside rank {peer}."
+        if reports[peer].newcomer:
+            reason = "it was started again, or late"
+        elif (min(rank, peer), max(rank, peer)) in self._membership.bridges:
+            reason = "a bridge closes a gap in the graph"
+        elif rank in leaders and peer in leaders:
+            reason = "their link works again"
+        else:
+            reason = "they had been cut off from each other, and go on together"
+        return f"rank {rank} is connected with rank {peer}: {reason}."
+
+
+def _encode(state: Any) -> Tensor:
+    """A state that cannot be saved is the receiver's error, and does not stop the job."""
+    try:
+        torch.save(state, file := io.BytesIO())
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        return from_buffer(str(error).encode())
+    return from_buffer(file.getvalue())
+
+
+def _leading_part(edges: list[Edge], reports: dict[int, _Report]) -> list[int]:
+    together: nx.Graph[int] = nx.empty_graph(reports)
+    together.add_edges_from((a, b) for a, b in edges if a in reports and b not in reports[a].new)
+
+    def claim(part: set[int]) -> tuple[bool, int, int]:
+        return not reports[min(part)].newcomer, sum(reports[n].steps for n in part), -min(part)
+
+    return sorted(max(nx.connected_components(together), key=claim))
+
+
+def _weights(leaders: list[int], reports: dict[int, _Report]) -> dict[int, float]:
+    """Each node's share of the steps since the parts lost touch, if the followers' matter."""
+    followers = (node for node in reports if node not in leaders)
+    since = {node: reports[node].parted.get(str(leaders[0]), -1) for node in followers}
+    if not (since := {node: at for node, at in since.items() if at >= 0}):
+        return {}
+    since |= dict.fromkeys(leaders, min(since.values()))
+    work = {node: max(0, r.steps - since.get(node, r.steps)) for node, r in reports.items()}
+    total = sum(work.values())
+    if total - sum(work[node] for node in leaders) <= _NEGLIGIBLE * total:
+        return {}
+    return {node: steps / total for node, steps in work.items()}

@@ -1,0 +1,49 @@
+"""From the user's keywords to the parts that exchange."""
+
+from torch import Tensor
+
+from torchdec.consensus import Plan
+from torchdec.core import Workspace
+from torchdec.exchange import EdgeReducer, MeanReducer, Reducer, Wire
+from torchdec.network import Communicator
+from torchdec.training.asynchronous import OwnPace
+from torchdec.training.mixing import Mixing
+from torchdec.training.options import Options
+from torchdec.training.outer import Outer, OwnOuterStep, SharedOuterStep
+from torchdec.training.sync import Sync
+from torchdec.training.tracking import Tracking, tracking_period
+
+
+def open_reducer(
+    options: Options, plan: Plan, channel: str, comm: Communicator, like: Tensor
+) -> Reducer:
+    fragments = options.fragments if channel == "x" else 1
+    if options.asynchronous and comm.size > 1:
+        return EdgeReducer(Wire(comm, like, options.compressor), like.shape[1])
+    if options.exact_mean and comm.size > 1:
+        return MeanReducer(Wire(comm, like, options.compressor), like.shape[1], fragments)
+    return plan.open(comm, like, fragments)
+
+
+def make_syncs(options: Options, plan: Plan, space: Workspace) -> list[Sync]:
+    """One for the parameters, unless it would do nothing, and one for tracking."""
+    reducer, outer, period = space.reducer, options.outer or Outer(1.0, 0.0), options.local_steps
+    late = options.overlaps or options.fragments > 1 or options.asynchronous
+    delay = None if late and options.delay is None else options.delay or 0
+    if options.exact_mean and not reducer.idle:
+        sync = Sync(reducer, SharedOuterStep(space, outer, at_once=delay == 0), period, delay)
+    elif options.mixing_has_momentum and reducer.idle:
+        return []
+    else:
+        rule: Mixing | OwnOuterStep = OwnOuterStep(space, plan, outer)
+        if options.mixing_has_momentum:
+            rule = Mixing(space, plan, options.overlaps, period)
+        sync = Sync(reducer, rule, period, delay, None if options.single_round else rule.run_hook)
+    if reducer.idle:
+        return [sync]
+    if options.asynchronous:
+        space.comm.pacing = OwnPace(space)
+    if options.tracking:
+        steps = tracking_period(period, compressed=options.compressor is not None)
+        return [sync, Sync(space.reducers["h"], Tracking(space, steps), steps, delay=0)]
+    return [sync]

@@ -1,0 +1,117 @@
+"""The keywords that the drop-in optimizers share."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from torchdec import _checks, combinations
+from torchdec.compression import Compressor
+from torchdec.consensus import Consensus, Exact, Gossip, Penalty, TreeAverage, describe_hook
+from torchdec.training.outer import Outer
+
+# What `traffic=` chooses, unless it is given.
+_CHOSEN = {"local_steps": 1, "fragments": 1, "outer": None, "delay": None}
+
+
+@dataclass
+class Options:
+    consensus: Consensus | Exact | None
+    penalty: Penalty | None
+    compressor: Compressor | None
+    overlap: bool
+    local_steps: int
+    traffic: float | str | None
+    outer: Outer | None
+    fragments: int
+    delay: int | None
+    tracking: bool
+    max_grad_norm: float | None
+    asynchronous: bool
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Options":
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+
+    def __post_init__(self) -> None:
+        self.local_steps = _checks.whole("local_steps", self.local_steps)
+        self.fragments = _checks.whole("fragments", self.fragments)
+        if self.delay is not None:
+            self.delay = _checks.whole("delay", self.delay, minimum=0)
+        if self.max_grad_norm is not None:
+            self.max_grad_norm = _checks.positive("max_grad_norm", self.max_grad_norm)
+        if not isinstance(self.outer, Outer | None):
+            raise ValueError(f"outer must be an Outer(lr, momentum), but is {self.outer!r}.")
+        if (traffic := self.traffic) is not None and traffic != "auto":
+            if isinstance(traffic, str) or not 0 < _checks.finite("traffic", traffic) <= 1:
+                raise ValueError(
+                    'traffic must be "auto", or a share of all-reduce\'s bytes above 0 and at most '
+                    f"1, such as 1/100, but is {traffic!r}."
+                )
+            self.traffic = float(traffic)
+
+    def check_period(self) -> None:
+        if self.traffic is None or self.local_steps > 1:
+            for name in ("fragments", "delay"):
+                if (getattr(self, name) or 0) > self.local_steps:
+                    raise ValueError(
+                        f"{name}={getattr(self, name)} needs as many steps between two turns of a "
+                        f"fragment, but local_steps is {self.local_steps}. Raise local_steps."
+                    )
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """Those that `traffic=` would choose, but for the compressor."""
+        return {
+            name: own
+            for name, default in _CHOSEN.items()
+            if (own := getattr(self, name)) != default
+        }
+
+    @property
+    def features(self) -> frozenset[str]:
+        flags = ("traffic", "tracking", "max_grad_norm", "asynchronous")
+        present = {name: getattr(self, name) for name in flags}
+        present[combinations.AUTO] = self.traffic == "auto"
+        return combinations.present(present).union(self.given)
+
+    @property
+    def exact_mean(self) -> bool:
+        """Whether the nodes take the mean of their updates, and not of their parameters."""
+        parts = self.compressor is not None or self.given.keys() - {"local_steps"}
+        return self.traffic is not None or bool(isinstance(self.consensus, TreeAverage) and parts)
+
+    @property
+    def single_round(self) -> bool:
+        return self.penalty is None and self.consensus in (None, Gossip())
+
+    @property
+    def mixing_has_momentum(self) -> bool:
+        """An outer step that moves anything takes its place, and delays would upset it."""
+        moves = self.outer is not None and (self.outer.lr, self.outer.momentum) != (1, 0)
+        return not (moves or self.exact_mean or self.asynchronous or self.fragments > 1)
+
+    @property
+    def overlaps(self) -> bool:
+        """A reply that is several steps old would push the nodes apart. Tracking waits anyway."""
+        plain = self.mixing_has_momentum and self.single_round and self.local_steps == 1
+        return bool(self.overlap and plain and not self.tracking)
+
+    def describe(self) -> str | None:
+        """How the nodes exchange, in a checkpoint's words."""
+        if self.traffic is not None:
+            words = [f"{k}={v!r}" for k, v in ({"traffic": self.traffic} | self.given).items()]
+            given = [] if self.compressor is None else [describe_hook(self.compressor)]
+            return ", ".join(words + given)
+        if self.asynchronous:
+            return "asynchronous gossip"
+        if self.exact_mean or self.outer is not None or self.fragments > 1:
+            kind = "an exact mean" if self.exact_mean else "gossip"
+            return f"{kind} with fragments={self.fragments}"
+        return None
+
+    def as_arguments(self) -> str:
+        """Those of an exact mean."""
+        words = f"compressor={describe_hook(self.compressor)}, local_steps={self.local_steps}"
+        words += f", fragments={self.fragments}, outer={self.outer}"
+        return f"consensus=TreeAverage(), {words}" + f", delay={self.delay}" * (
+            self.delay is not None
+        )
