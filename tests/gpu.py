@@ -1,7 +1,7 @@
 """A pretend GPU: tensors that say they are on `cuda:0`, and keep CUDA's rules about devices."""
 
 from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -136,7 +136,7 @@ def pretend_gpu(fake=False):
     stream = SimpleNamespace(record_event=lambda: event, query=lambda: True)
     stubs = {"is_available": True, "device_count": 1, "current_device": 0, "current_stream": stream}
     stubs |= {"_lazy_init": None, "set_device": None, "is_current_stream_capturing": False}
-    stubs |= {"get_rng_state": torch.get_rng_state()}
+    stubs |= {"stream": nullcontext(), "get_rng_state": torch.get_rng_state()}
     with ExitStack() as stack:
         for name, result in stubs.items():
             stack.enter_context(patch.object(torch.cuda, name, lambda *_, result=result: result))

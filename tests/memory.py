@@ -14,6 +14,7 @@ import traceback
 from collections import defaultdict, deque
 from collections.abc import MutableMapping
 from functools import partial
+from types import SimpleNamespace
 from unittest import mock
 
 from ranks import Failure
@@ -24,7 +25,6 @@ from torchdec.transport import Transport
 from torchdec.transport.dialer import Dialer
 from torchdec.transport.link import Clock, Link
 
-BYTES_A_SECOND = 1e7
 _here = threading.local()
 
 
@@ -39,15 +39,20 @@ class MemoryLink(Link):
         self.world, self.rank, self.peer, self.other = world, rank, peer, None
         self._changed, self._on_notice, self._unopened = threading.Event(), None, []
         self._sends, self._receives = defaultdict(deque), defaultdict(deque)
-        self._batches, self._last = deque(), defaultdict(float)
+        self._lanes, self._last = defaultdict(deque), defaultdict(float)
+        self.round_trip, self._flying = 2 * world.delay, defaultdict(deque)
+
+    @property
+    def idle(self):
+        return not any(self._lanes.values())
 
     def open(self, changed, on_notice):
         self._changed, self._on_notice = changed, on_notice
         self.world.at(0, self._read_notices, self.rank)
 
-    def post(self, receives, sends, tag):
-        self.posted += 1
-        self._batches.append(batch := [len(receives) + len(sends)])
+    def post(self, receives, sends, tag, lane, on_end):
+        self._lanes[lane].append(batch := [len(receives) + len(sends), on_end])
+        tag = tag, lane
         for data in receives:
             self._receives[tag, len(data)].append((data, batch))
             self._match((tag, len(data)))
@@ -56,7 +61,6 @@ class MemoryLink(Link):
                 "payloads", partial(self.other._arrive, (tag, len(data)), data, batch), len(data)
             )
         self._settle()
-        return self.posted
 
     def tell(self, notice):
         self._send("notices", partial(self.other._hear, notice))
@@ -71,8 +75,11 @@ class MemoryLink(Link):
     def _send(self, kind, arrive, size=0):
         if self.closed == math.inf:
             self._last[kind] = max(self._last[kind], self.world.time + self.world.latency())
-            self._last[kind] += size / BYTES_A_SECOND
-            self.world.at(self._last[kind], arrive, frozenset((self.rank, self.peer)), self.peer)
+            self._last[kind] += size / self.world.rate
+            # Faults that overlap release what they have held in another order.
+            (flying := self._flying[kind]).append(arrive)
+            needs = frozenset((self.rank, self.peer)), self.peer
+            self.world.at(self._last[kind], lambda: flying.popleft()(), *needs)
 
     def _arrive(self, key, data, batch):
         self._sends[key].append((data, batch))
@@ -91,10 +98,10 @@ class MemoryLink(Link):
                 end._settle()
 
     def _settle(self):
-        while self._batches and not self._batches[0][0]:
-            self._batches.popleft()
-            self.finished += 1
-        self.broken = bool(self._batches) and self.closed < math.inf
+        for batches in self._lanes.values():
+            while batches and not batches[0][0]:
+                batches.popleft()[1]()
+        self.broken = not self.idle and self.closed < math.inf
         self._changed.set()
 
     def _hear(self, notice):
@@ -159,9 +166,10 @@ class _Rank:
 
 
 class World(Clock):
-    """`function(rank)` runs on each rank. A message takes up to `jitter` seconds."""
+    """Each rank runs `function(rank)`. A message takes `delay` seconds and up to `jitter` more."""
 
-    def __init__(self, size, function, seed=0, jitter=0.01):
+    def __init__(self, size, function, seed=0, jitter=0.01, delay=0.0, rate=1e7):
+        self.delay, self.rate = delay, rate
         self.size, self.function, self.draw, self.jitter = (
             size,
             function,
@@ -244,7 +252,7 @@ class World(Clock):
         return what not in self._blocked
 
     def latency(self):
-        return self.jitter * self.draw.random() ** 3
+        return self.delay + self.jitter * self.draw.random() ** 3
 
     def pair(self, a, b):
         ends = MemoryLink(self, a, b), MemoryLink(self, b, a)
@@ -255,6 +263,14 @@ class World(Clock):
 
     def now(self):
         return self.time
+
+    def worker(self):
+        each = _here.rank
+
+        def submit(job):
+            self.at(0, lambda: each.killed or job(), each.rank)
+
+        return SimpleNamespace(submit=submit, stop=lambda seconds: None)
 
     def sleep(self, seconds):
         self.wait(threading.Event(), seconds)
@@ -387,9 +403,9 @@ def freeze():
     world().freeze(_here.rank.rank)
 
 
-def outcomes(size, function, *args, seed=0, **options):
-    """As `ranks.outcomes`."""
-    return World(size, lambda rank: function(rank, *args), seed).run(**options)
+def outcomes(size, function, *args, seed=0, links=None, **options):
+    """As `ranks.outcomes`. `links` has arguments of `World`."""
+    return World(size, lambda rank: function(rank, *args), seed, **links or {}).run(**options)
 
 
 def run(size, function, *args, **options):

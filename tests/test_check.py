@@ -10,6 +10,7 @@ from nccl import pretend_nccl
 import torchdec
 from torchdec.check import check
 from torchdec.network import Communicator
+from torchdec.transport import Batch
 
 pytestmark = pytest.mark.processes
 
@@ -28,7 +29,9 @@ def echo(peer, outgoing, incoming):
 
 def on_nccl(rank, echoing):
     if echoing:
-        Communicator.swap = lambda _, channel, swaps: lambda: [echo(*swap) for swap in swaps]
+        Communicator.swap = lambda _, channel, swaps, hop=0: Batch(
+            lambda: [echo(*s) for s in swaps]
+        )
     with pretend_nccl():
         return check(torchdec.connect(device=gpu.GPU))
 

@@ -3,6 +3,7 @@
 import io
 import time
 
+import memory
 import networkx as nx
 import pytest
 import ranks
@@ -85,6 +86,24 @@ def test_it_shows_which_neighbour_is_slow_and_changes_nothing(tmp_path):
         assert plain == logged
     scalars, _ = read(tmp_path / "node-1")
     assert scalars["waiting_ms/rank_2"][3] > scalars["waiting_ms/rank_0"][3]
+
+
+def steps_evenly(rank, folder):
+    x = torch.zeros(25_000, requires_grad=True)
+    optimizer = torchdec.DecentralizedSTM([x], lr=0.1, network="path")
+    monitor = torchdec.Monitor(optimizer, folder, every=4)
+    for _ in range(8):
+        memory.world().sleep(0.5)
+        optimizer.step()
+        monitor.log()
+
+
+def test_it_shows_the_step_time_and_each_links_use(tmp_path):
+    memory.run(3, steps_evenly, tmp_path)
+    scalars, _ = read(tmp_path / "node-0")
+    assert scalars["step_ms"][8] == pytest.approx(500)
+    assert scalars["link_mbit_s/rank_1"][8] == pytest.approx(25_000 * 32e-6 / 0.5)
+    assert "link_mbit_s/rank_2" not in scalars
 
 
 def test_a_resumed_run_replaces_what_the_crashed_one_wrote_since(tmp_path):

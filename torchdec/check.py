@@ -52,8 +52,9 @@ def check(network: Network) -> bool:
     places = comm.gather(f"{network.device} on {socket.gethostname()}", str)
     for node, place in places.items():
         say(f"rank {node}: {place}")
-    for (a, b), (rate, latency) in edge_speeds(comm, network.device).items():
-        say(f"edge {a} - {b}: {rate * 8e-6:,.0f} Mbit/s each way, latency {1000 * latency:.1f} ms")
+    for (a, b), (rate, round_trip) in edge_speeds(comm, network.device).items():
+        speed = f"{rate * 8e-6:,.0f} Mbit/s each way, round trip {1000 * round_trip:.1f} ms"
+        say(f"edge {a} - {b}: {speed}")
     sound = True
     for name, options in _MODES.items():
         expected = _train(simulate(network.topology), options)[rank]

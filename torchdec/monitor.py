@@ -4,7 +4,7 @@ import os
 import secrets
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +18,13 @@ from torchdec.topology import draw
 _SHARE = 0.01
 
 
+class _Totals(NamedTuple):
+    steps: int
+    time: float
+    waited: dict[int, float]
+    sent: dict[int, int]
+
+
 class Monitor:
     """Writes a TensorBoard run for each node, from what the node knows anyway. It sends nothing.
 
@@ -27,6 +34,8 @@ class Monitor:
     | `disagreement` | `‖(W − I)x‖` in the step's first round: the pull of the neighbours |
     | `traffic/rounds`, `traffic/bytes_sent` | so far |
     | `traffic/compression_ratio` | the uncompressed size over the message's |
+    | `step_ms` | the time from one step to the next |
+    | `link_mbit_s/rank_3` | the rate at which this node sends to that neighbour |
     | `waiting_ms/rank_3` | the time a step spent waiting for that neighbour |
     | `ranks/reachable`, `ranks/events` | their number; each loss and return, in words |
     | `graph` | a picture of the topology |
@@ -73,7 +82,7 @@ class Monitor:
         self._losses: list[Any] = []
         self._last_event = -1
         self._squares: dict[range, Tensor] = {}
-        self._waited = dict(self._comm.transport.waited)
+        self._before = self._totals()
         self._last: int | None = None
         self._batch_size: int | None = None
         # Whether the last point came before rounds had covered the whole model.
@@ -169,11 +178,19 @@ class Monitor:
             values["batch_size"] = batch_size
         elif schedule is not None and step:
             values["batch_size"] = schedule[step - 1]
-        steps, waited = max(1, step - (self._last or step - 1)), dict(comm.transport.waited)
-        for peer, seconds in waited.items():
-            values[f"waiting_ms/rank_{peer}"] = 1000 * (seconds - self._waited.get(peer, 0)) / steps
-        self._waited = waited
+        before, self._before = self._before, self._totals()
+        steps, seconds = max(1, self._before.steps - before.steps), self._before.time - before.time
+        values["step_ms"] = 1000 * seconds / steps
+        for peer, waited in self._before.waited.items():
+            values[f"waiting_ms/rank_{peer}"] = 1000 * (waited - before.waited.get(peer, 0)) / steps
+        for peer, sent in self._before.sent.items() if seconds else ():
+            values[f"link_mbit_s/rank_{peer}"] = 8e-6 * (sent - before.sent.get(peer, 0)) / seconds
         return values
+
+    def _totals(self) -> _Totals:
+        transport = self._comm.transport
+        by_peer = dict(transport.waited), dict(transport.sent)
+        return _Totals(self._optimizer.steps, transport.clock.now(), *by_peer)
 
 
 class _Run:

@@ -14,6 +14,7 @@ import torchdec
 LR, CLIP = 0.05, 0.5
 # 22 examples, in batches of 2 on two ranks: three steps of two batches, the last of them short.
 EXAMPLES, BATCH, ACCUMULATED = 22, 2, 2
+EVERY_2_STEPS = {"consensus": torchdec.TreeAverage(), "local_steps": 2, "delay": 0}
 
 
 class Net(nn.Module):

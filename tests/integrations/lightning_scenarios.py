@@ -169,6 +169,15 @@ def check_a_resume_is_exact(folder):
     assert torch.equal(fit([], folder / "after.ckpt")[1], expected)
 
 
+def check_it_may_validate_on_the_agreed_weights(folder):
+    module, strategy = Module(), DecentralizedStrategy(evaluate_on="agreed", **fw.EVERY_2_STEPS)
+    trainer(strategy=strategy).fit(module)
+    seen, stepped = dict(module.losses)[3], module.trace.weights
+    parameters = slice(-len(module.net.running_mean))
+    assert torch.equal(seen[parameters], stepped[1][parameters])
+    assert not torch.equal(seen[parameters], stepped[2][parameters])
+
+
 def check_a_resume_in_an_epoch_is_exact(folder):
     options = {"loader": StatefulDataLoader, "max_epochs": 1}
     _, expected = fit(saving_to(folder, every_n_train_steps=2, filename="two"), **options)

@@ -71,6 +71,15 @@ def check_it_equals_a_plain_loop(folder):
     fw.assert_same_steps(trace, fw.plain_loop(trace.batches, dtype=torch.bfloat16, traffic=0.1)[0])
 
 
+def check_it_may_evaluate_on_the_agreed_weights(folder):
+    every = {"eval_strategy": "steps", "eval_steps": 1}
+    trainer, trace = traced(arguments(folder, **every), evaluate_on="agreed", **fw.EVERY_2_STEPS)
+    trainer.train()
+    fw.assert_same_steps(trace, fw.plain_loop(trace.batches, **fw.EVERY_2_STEPS)[0])
+    losses = [log["eval_loss"] for log in trainer.state.log_history if "eval_loss" in log]
+    assert losses[0] != losses[1] == losses[2] != losses[3] == losses[4]
+
+
 def check_a_step_sends_what_a_plain_loop_does(folder):
     trainer, trace = traced(arguments(folder, num_train_epochs=1), fw.examples(160))
     trainer.train()

@@ -20,7 +20,6 @@ from torchdec import (
     Int8,
     LowBit,
     Outer,
-    TopK,
     TreeAverage,
     simulate,
 )
@@ -115,7 +114,7 @@ def test_it_refuses_a_consensus_hook(consensus):
 
 CHANGES = [
     ({"traffic": 1 / 60}, {"traffic": 1 / 5}),
-    ({"traffic": 1 / 60}, {"traffic": 1 / 60, "compressor": TopK(fraction=0.2)}),
+    ({"traffic": 1 / 60}, {"traffic": 1 / 60, "compressor": LowBit(4)}),
     ({"traffic": 1 / 60}, {"traffic": 1 / 60, "local_steps": 9}),
     ({"traffic": 1 / 60}, {}),
     ({"compressor": Int8()}, {"traffic": 1 / 60}),
@@ -184,7 +183,7 @@ def test_one_node_takes_the_inner_optimizers_steps(traffic):
 
 
 def slow_links(rate):
-    auto_traffic.edge_speeds = lambda *_: {(0, 1): Speed(rate, 1e-4)}
+    auto_traffic.slowest_node = lambda *_: Speed(rate, 1e-4)
 
 
 def auto_then_resume(rank, rate):

@@ -18,7 +18,7 @@ import torch
 
 import torchdec
 from torchdec import PPS, Cast, DecentralizedSTM, Dithering, Int8, LowBit, RandK, TopK, TreeAverage
-from torchdec.transport import Header, from_buffer
+from torchdec.transport import Batch, Header, from_buffer
 from torchdec.transport.lobby import Identity, Lobby
 from torchdec.transport.secret import Secret
 from torchdec.transport.store import GroupStore
@@ -183,9 +183,9 @@ def hears_frames_and_headers(rank):
         elif rank == 1:
             send = comm.transport.post_on_links
 
-            def post_on_links(receives, sends, tag):
-                data = scramble(sends[0][1].numpy().tobytes(), draw) if tag == 0 else None
-                return send(receives, [(0, from_buffer(data))] if data else sends, tag)
+            def post_on_links(receives, sends, *tag):
+                data = scramble(sends[0][1].numpy().tobytes(), draw) if tag == (0,) else None
+                return send(receives, [(0, from_buffer(data))] if data else sends, *tag)
 
             comm.transport.post_on_links = post_on_links
         for _ in range(200):
@@ -234,10 +234,10 @@ def decodes_messages(rank):
 
 
 def record_a_step(optimizer, comm):
-    def recording(channel, swaps):
-        swap(channel, swaps)()
+    def recording(channel, swaps, *hop):
+        swap(channel, swaps, *hop)()
         messages.extend(each.incoming.numpy().tobytes() for each in swaps if each.incoming.numel())
-        return lambda: None
+        return Batch()
 
     messages, swap, comm.swap = [], comm.swap, recording
     optimizer.step()
@@ -245,10 +245,10 @@ def record_a_step(optimizer, comm):
 
 
 def replays(x, start, optimizer, state, messages, draw):
-    def swap(channel, swaps):
+    def swap(channel, swaps, *hop):
         for landing in (each.incoming for each in swaps if each.incoming.numel()):
             landing.copy_(from_buffer(next(inbox)).view_as(landing))
-        return lambda: None
+        return Batch()
 
     comm, blamed = optimizer._comm, []
     inbox = iter([scramble(messages[0], draw), *messages[1:]])

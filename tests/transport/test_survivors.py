@@ -104,11 +104,11 @@ def test_a_lost_edges_weight_goes_to_the_node_itself():
 
 def dies_inside_averaged(rank, victim, operation):
     network = connect("ring")
-    x = torch.zeros(600_000, requires_grad=True)
+    x = torch.zeros(1_200_000, requires_grad=True)
     optimizer = DecentralizedSTM([x], lr=0.1, network=network)
     x.data.fill_(2**rank)
     if rank == victim:
-        original, calls = TreeRound._post, iter(range(99))
+        original, calls = TreeRound._pack, iter(range(99))
 
         def send(*args):
             if next(calls) == operation:
@@ -116,7 +116,7 @@ def dies_inside_averaged(rank, victim, operation):
                 os.kill(os.getpid(), signal.SIGKILL)
             return original(*args)
 
-        TreeRound._post = send
+        TreeRound._pack = send
     with optimizer.averaged():
         return x.unique().tolist()
 

@@ -59,7 +59,7 @@ class Coordinator:
     Attributes:
         peers: The neighbours that have not been lost.
         stop: The number of a signal that some rank has got, or 0. A signal handler may set it.
-        requests: What some rank has asked all to propose: `"stop"` or `"reconfigure"`.
+        requests: What some rank has asked all to propose: to stop, reconfigure or diagnose.
     """
 
     _collectives: int
@@ -191,7 +191,7 @@ class Coordinator:
                 # This rank's own link may still have messages to deliver, so only `lose` ends it.
                 if self.rank not in (a, b):
                     self._learn_loss(a, b, peer)
-            case ["request", "stop" | "reconfigure" as name, int(number)]:
+            case ["request", "stop" | "reconfigure" | "diagnose" as name, int(number)]:
                 self.stop = self.stop or number
                 self.request(name, peer)
             case ["generation"]:

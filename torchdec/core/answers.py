@@ -23,8 +23,8 @@ class Answers:
     def check_outside(self, call: str) -> None:
         if self._own is not None:
             raise RuntimeError(
-                f"{call} was called inside solution() or averaged(), where the parameters are "
-                "only borrowed. Call it after the `with` block."
+                f"{call} was called inside solution() or averaged(), or agreed(), where the "
+                "parameters are only borrowed. Call it after the `with` block."
             )
 
     @contextmanager
@@ -34,17 +34,23 @@ class Answers:
         first_step: FirstStep,
         patterns: list[str] | None,
         site: int | None = None,
+        buffered: bool = True,
     ) -> Iterator[None]:
-        """With the `site` of the user's call, it first waits for all ranks."""
+        """With the `site` of the user's call, it first waits for all ranks.
+
+        They compare their buffers only if any that has made the call is `buffered`.
+        """
 
         def average(own: Tensor) -> Tensor:
             self._space.raise_if_failed()
             first_step.check_weights()
-            self._averager(mean := own.clone(), patterns)
+            self._averager(mean := own.clone(), self._space.layout.slots, patterns, buffered)
             return mean
 
         if site is not None:
-            self._space.member.barrier(Purpose.AVERAGE, site, patterns)
+            own = patterns, bool(self._averager.choose(patterns))
+            calls = self._space.member.barrier(Purpose.AVERAGE, site, own)
+            buffered = any(has_buffers for _, has_buffers in calls)
         with self.showing(answer, average):
             yield
 

@@ -1,14 +1,16 @@
 """The mean of the nodes' answers, and of those buffers for which a mean makes sense."""
 
 import warnings
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchdec.core.layout import real
+from torchdec.core.layout import Slot, real
 from torchdec.core.model_tensors import assign, has_rows
 from torchdec.exchange import find_nan
 from torchdec.network import Communicator, is_finite
@@ -37,16 +39,19 @@ class Averager:
     def __init__(self, model: nn.Module | None, comm: Communicator) -> None:
         self._model, self._comm, self._warned = model, comm, False
 
-    def __call__(self, answer: Tensor, patterns: list[str] | None) -> None:
+    def __call__(
+        self, answer: Tensor, slots: list[Slot], patterns: list[str] | None, compare: bool
+    ) -> None:
         """Replace the `[k, n]` answer and the chosen buffers by their means over all nodes."""
-        comm, buffers = self._comm, self._choose(["*"] if patterns is None else patterns)
+        comm, buffers = self._comm, self.choose(patterns)
         if comm.size > 1:
             _check_finite(answer, buffers, comm)
-        masks = comm.size > 1 and _compare(buffers, comm)
+        masks = comm.size > 1 and compare and _compare(buffers, comm)
         buffers = {name: buffer for name, buffer in buffers.items() if buffer.numel()}
         rows = [b.reshape(len(answer), -1).to(answer.device) for b in buffers.values()]
         packed = [torch.cat(rows, dim=1)] if rows else []
-        comm.average([answer, *packed], finite=1 if masks else None)
+        with _in_their_own_width(answer, slots) as parts:
+            comm.average([*parts, *packed], finite=len(parts) if masks else None)
         means = packed[0].split([row.shape[1] for row in rows], dim=1) if rows else ()
         blended = []
         for (name, buffer), row in zip(buffers.items(), means, strict=True):
@@ -63,13 +68,29 @@ class Averager:
                 stacklevel=1,
             )
 
-    def _choose(self, patterns: list[str]) -> dict[str, Tensor]:
+    def choose(self, patterns: list[str] | None) -> dict[str, Tensor]:
+        patterns = ["*"] if patterns is None else patterns
         return {
             name: real(buffer)
             for name, buffer in ([] if self._model is None else self._model.named_buffers())
             if has_rows(buffer, self._comm) and real(buffer).is_floating_point()
             if is_statistic(name) or any(fnmatchcase(name, pattern) for pattern in patterns)
         }
+
+
+@contextmanager
+def _in_their_own_width(answer: Tensor, slots: list[Slot]) -> Iterator[list[Tensor]]:
+    """The answer's columns by dtype, so that parameters of 16 bits travel in 16 bits."""
+    groups: dict[torch.dtype, list[slice]] = defaultdict(list)
+    for slot in slots:
+        groups[slot.data.dtype if slot.data.itemsize == 2 else answer.dtype].append(slot.columns)
+    if groups.keys() <= {answer.dtype}:
+        yield [answer]
+        return
+    pieces = {dtype: [answer[:, columns] for columns in own] for dtype, own in groups.items()}
+    yield (parts := [torch.cat(own, dim=1).to(dtype) for dtype, own in pieces.items()])
+    for part, own in zip(parts, pieces.values(), strict=True):
+        torch._foreach_copy_(own, part.split([piece.shape[1] for piece in own], dim=1))
 
 
 def _check_finite(answer: Tensor, buffers: dict[str, Tensor], comm: Communicator) -> None:

@@ -7,7 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from torchdec.core.sharding import is_sharded, local, sharded_like
+from torchdec.network import Communicator
 from torchdec.registry import Change
+from torchdec.topology import Topology, graphs_of
 
 FORMAT = 3
 _SIZE = "number of nodes"
@@ -41,16 +43,21 @@ def own_part(state_dict: Any) -> dict[str, Any]:
 
 
 def changes_since(
-    saved: dict[str, Any], nodes: list[int], identity: dict[str, Any], planned: bool
+    saved: dict[str, Any], comm: Communicator, identity: dict[str, Any], planned: bool
 ) -> tuple[set[Change], list[str]]:
     """What has changed since a state was saved, and words for the options that have.
 
     A `planned` method takes only its own state, and a simulation only that of the same nodes.
     """
     changes, theirs, news = {Change[name] for name in saved["changes"]}, saved["identity"], []
+    nodes = comm.nodes
     foreign = saved["nodes"] != nodes or theirs[_SIZE] != identity[_SIZE]
     adopts = not planned and len(saved["nodes"]) == len(nodes) == 1
     excused = {_SIZE, "graph"} if adopts and (changes or foreign) else set()
+    # An exact mean keeps its trees on any graph that has their edges.
+    if edges := saved["channels"].get("x", {}).get("edges"):
+        fits = set(graphs_of(comm.topology).union.pairs).issuperset(map(tuple, edges))
+        excused |= {"graph"} if fits else set()
     traffic = any(str(each["outer loop"]).startswith("traffic") for each in (theirs, identity))
     for key, change in (("compressor", Change.MESSAGES), ("outer loop", Change.OWNER)):
         if theirs[key] != identity[key] and not planned and (traffic or key == "compressor"):
@@ -148,6 +155,10 @@ def _from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
             flying = tensors | {"number": number, "hops": channel["hops"]}
             rounds = {number % len(errors): flying} if "update" in tensors else {}
             channels[name] |= {"errors": errors, "rounds": rounds, "turns": number + len(rounds)}
+            # Only the graph's digest was saved. It is that of the default, or must be the job's.
+            default = graphs_of(Topology("one-peer", saved["identity"][_SIZE]))
+            if default.description == saved["identity"]["graph"]:
+                channels[name]["edges"] = default.union.pairs
     torn = any(channel.get("torn") and channel["references"] for channel in channels.values())
     return saved | {
         "format": FORMAT,

@@ -267,11 +267,15 @@ class Method(torch.optim.Optimizer):
         proposals = self._frozen.proposals(thawed := space.unplaced(parameters.trained))
         if not self._comm.pacing.in_step and (first_step.due or thawed):
             proposals.append("a handshake")
+        if any(reducer.damaged for reducer in space.reducers.values()):
+            proposals.append("mend")
         with torch.no_grad(), space.member.stepping(proposals) as granted:
             if first_step.due:
                 first_step.settle()
                 self._wrappers.look(space, parameters.all)
                 thawed = space.unplaced(parameters.trained)
+            for reducer in space.reducers.values() if "mend" in granted else ():
+                reducer.mend()
             if FREEZE in granted:
                 space.layout.pull()
                 self._frozen.retire(self._answer())
@@ -310,8 +314,9 @@ class Method(torch.optim.Optimizer):
         finally:
             self._space.idle = False
 
-    def _join_average(self, patterns: list[list[str] | None]) -> None:
-        with self._answers.averaging(self._answer, self._first_step, patterns[0]):
+    def _join_average(self, calls: list[tuple[list[str] | None, bool]]) -> None:
+        patterns, buffered = calls[0][0], any(has_buffers for _, has_buffers in calls)
+        with self._answers.averaging(self._answer, self._first_step, patterns, buffered=buffered):
             pass
 
     def _check_ready(self) -> None:

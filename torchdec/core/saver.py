@@ -75,9 +75,7 @@ class Saver:
     ) -> int:
         """Returns the steps. `weights` have come with the state."""
         space, saved, first_step = self._space, formats.own_part(state), self._first_step
-        changes, news = formats.changes_since(
-            saved, space.comm.nodes, identity, self._traits.planned
-        )
+        changes, news = formats.changes_since(saved, space.comm, identity, self._traits.planned)
         formats.warn_of_missing_entries(state, saved)
         parameters = Parameters(groups, self._traits)
         theirs = copy.deepcopy({key: value for key, value in state.items() if key != "torchdec"})

@@ -130,6 +130,7 @@ class GossipReducer(Reducer):
             peers = list(comm.peers(graph))
             if bucket is buckets[0]:
                 self._graphs.warn_if_disconnected(bucket.round)
+                self.comm.stats.rounds += 1
                 header = self.wire.open_round(self._number(fragment), self.round_bytes, peers)
                 bucket.pending.append(header)
                 size += HEADER_BYTES

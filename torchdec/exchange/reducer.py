@@ -76,12 +76,20 @@ class Reducer(ABC):
     def round(self) -> int:
         return self.turns
 
+    @property
+    def damaged(self) -> bool:
+        """Whether this rank knows of a loss after which all must `mend`."""
+        return False
+
+    def mend(self) -> None:  # noqa: B027
+        """Every rank calls it before the same step."""
+
     @abstractmethod
     def start(self, fragment: int, source: Source, sink: Sink) -> None:
         """Begin a round. The fragment's last one first ends into `sink`, if it has yet to."""
 
     def advance(self, fragment: int, share: float) -> None:  # noqa: B027
-        """Have that share of a round's hops posted. The first is when the round starts."""
+        """Have a round under way, and that share of its hops posted if nothing else moves them."""
 
     @abstractmethod
     def finish(self, fragment: int, sink: Sink) -> None:

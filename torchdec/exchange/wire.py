@@ -51,7 +51,6 @@ class Wire:
     def open_round(self, number: int, length: int, peers: Sequence[int]) -> Pending:
         """Send the header that comes before a round's messages."""
         finish_all(self.stale)
-        self.comm.stats.rounds += 1
         return self.comm.swap_headers(Header(Purpose.ROUND, self.number, number, length), peers)
 
     def scratch(self, name: str, rows: int, width: int) -> Tensor:
@@ -65,13 +64,15 @@ class Wire:
 
     def check(self, x: Tensor, senders: Sequence[int]) -> Evidence:
         """Have each row's sender blamed, once the checks are read, unless the row is finite."""
+        return self.suspect(extremes(x), senders)
 
+    def suspect(self, evidence: Evidence, senders: Sequence[int]) -> Evidence:
         def blame(row: int) -> None:
             if senders[row] in self.generators:
                 self._abort(has_nan(senders[row]))
             self.comm.blame(senders[row], NOT_FINITE)
 
-        return self.checks.add(extremes(x), blame)
+        return self.checks.add(evidence, blame)
 
     def check_now(self, x: Tensor) -> None:
         if error := find_nan(x, self.comm.nodes):

@@ -59,6 +59,10 @@ class DecentralizedAccelerator(Accelerator):
         """A context in which the models hold the mean of all ranks'. Every rank enters it."""
         return self.job.averaged()
 
+    def agreed(self) -> AbstractContextManager[None]:
+        """A context in which they hold the weights that all last agreed on. It sends nothing."""
+        return self.job.agreed()
+
     def prepare(self, *args: Any, device_placement: list[bool | None] | None = None) -> Any:
         # An optimizer needs its model on the device first, whatever the order of the arguments.
         objects = list(args)
@@ -173,9 +177,9 @@ class _Optimizer(AcceleratedOptimizer):
         self._job = job
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("averaged", "network", "solution", "steps"):
+        if name not in ("agreed", "averaged", "network", "solution", "steps"):
             raise AttributeError(name)
-        return getattr(self._job if name == "averaged" else self.optimizer, name)
+        return getattr(self._job if name in ("agreed", "averaged") else self.optimizer, name)
 
     def step(self, closure: Any = None) -> None:
         self._job.before_step()

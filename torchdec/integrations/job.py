@@ -2,20 +2,24 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchdec.core import Method, digest, saver_of, workspace_of
-from torchdec.network import Network, connect
+from torchdec.network import ANY_GRAPH, Network, connect, for_exact_means
 from torchdec.training import Decentralized
 
-OPTIONS = {*inspect.signature(Decentralized).parameters, "buffers"} - {"optimizer", "model"}
+OPTIONS = {*inspect.signature(Decentralized).parameters, "buffers", "evaluate_on"} - {
+    "optimizer",
+    "model",
+}
 # For each optimizer, the tensors that differ between the ranks.
 Weights = list[dict[str, Tensor]]
+View = Callable[[Any], AbstractContextManager[None]]
 
 
 def take_options(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -28,8 +32,13 @@ class Job:
 
     def __init__(self, options: dict[str, Any]) -> None:
         self._options = dict(options)
-        self._network = self._options.pop("network", "one-peer")
+        self._network = self._options.pop("network", ANY_GRAPH)
         self._buffers = self._options.pop("buffers", None)
+        self._evaluate_on = self._options.pop("evaluate_on", "averaged")
+        if self._evaluate_on not in ("averaged", "agreed"):
+            raise ValueError(
+                f'evaluate_on must be "averaged" or "agreed", but is {self._evaluate_on!r}.'
+            )
         self.optimizers: list[Method] = []
         # This rank's weights, while the mean stands in for them.
         self._own: Weights | None = None
@@ -43,6 +52,8 @@ class Job:
     def add(self, optimizer: Any, model: nn.Module | None, device: torch.device) -> Method:
         """Decentralize an optimizer. All share one network."""
         if not isinstance(optimizer, Method):
+            if self._options.get("traffic") is not None:
+                self._network = for_exact_means(self._network)
             if not isinstance(self._network, Network):
                 self._network = connect(self._network, device=device)
             optimizer = Decentralized(
@@ -72,13 +83,26 @@ class Job:
             )
         self._last = None
 
-    @contextmanager
-    def averaged(self) -> Iterator[None]:
+    def averaged(self) -> AbstractContextManager[None]:
         """A context in which the models hold the mean. Every rank enters it."""
+        return self._showing(self._mean_of)
+
+    def agreed(self) -> AbstractContextManager[None]:
+        """As `averaged`, with the weights that all ranks last agreed on. It sends nothing."""
+        return self._showing(lambda optimizer: optimizer.agreed())
+
+    def evaluating(self) -> AbstractContextManager[None]:
+        return self.agreed() if self._evaluate_on == "agreed" else self.averaged()
+
+    def _mean_of(self, optimizer: Method) -> AbstractContextManager[None]:
+        return optimizer.averaged(self._buffers)
+
+    @contextmanager
+    def _showing(self, view: View) -> Iterator[None]:
         if self.shows_mean or self._last is not None:
             yield
             return
-        own = self._own = self._swap_in_the_mean()
+        own = self._own = self._swap_in(view)
         try:
             yield
         finally:
@@ -88,7 +112,7 @@ class Job:
     def finish(self) -> None:
         """Leave the mean in every rank's models."""
         if self._last is None and not self.shows_mean:
-            own = self._swap_in_the_mean()
+            own = self._swap_in(self._mean_of)
             self._last = self._digest(), own
 
     def warn_unless_mean(self, cure: str) -> None:
@@ -134,10 +158,10 @@ class Job:
         else:
             optimizer.load_state_dict(state)
 
-    def _swap_in_the_mean(self) -> Weights:
+    def _swap_in(self, view: View) -> Weights:
         with ExitStack() as contexts:
             for optimizer in self.optimizers:
-                contexts.enter_context(optimizer.averaged(self._buffers))
+                contexts.enter_context(view(optimizer))
             mean = self._copy()
         # Only now, since a rank goes on mixing while it waits for the others.
         own = self._copy()

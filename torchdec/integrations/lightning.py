@@ -29,6 +29,7 @@ class DecentralizedStrategy(DDPStrategy):
     It takes `DDPStrategy`'s arguments, `Decentralized`'s options, such as `network` and `traffic`,
     and the `buffers` of `averaged()`. Validation and checkpoints have the mean model, and so has
     every rank after `fit()`. Beside `name.ckpt`, `name.ckpt.ranks/` has each rank's state.
+    With `evaluate_on="agreed"`, validation uses `agreed()` instead, and sends no weights.
     """
 
     strategy_name = "torchdec"
@@ -61,7 +62,7 @@ class DecentralizedStrategy(DDPStrategy):
                 # The proxy is of a subclass, and would run these on its own attributes.
                 for name in ("add_param_group", "load_state_dict", "solution", "state_dict"):
                     setattr(proxy, name, getattr(optimizer, name))
-                proxy.averaged = self._job.averaged
+                proxy.averaged, proxy.agreed = self._job.averaged, self._job.agreed
 
     def setup_optimizers(self, trainer: Any) -> None:
         super().setup_optimizers(trainer)
@@ -94,7 +95,7 @@ class DecentralizedStrategy(DDPStrategy):
 
     def on_validation_start(self) -> None:
         if self._fitting:
-            self._validation.enter_context(self._job.averaged())
+            self._validation.enter_context(self._job.evaluating())
 
     def on_validation_end(self) -> None:
         self._validation.close()

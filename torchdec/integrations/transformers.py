@@ -23,6 +23,7 @@ class DecentralizedTrainer(Trainer):
     It takes `Trainer`'s arguments, `Decentralized`'s options, such as `network` and `traffic`, and
     the `buffers` of `averaged()`. Evaluations and checkpoints have the mean model, and so has every
     rank after `train()`. To extend a subclass: `class Ours(DecentralizedTrainer, Seq2SeqTrainer)`.
+    With `evaluate_on="agreed"`, evaluations use `agreed()` instead, and send no weights.
     """
 
     args: Any
@@ -68,11 +69,11 @@ class DecentralizedTrainer(Trainer):
             self.remove_callback(self._events)
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:
-        with self.accelerator.averaged():
+        with self.accelerator.job.evaluating():
             return super().evaluate(*args, **kwargs)
 
     def predict(self, *args: Any, **kwargs: Any) -> Any:
-        with self.accelerator.averaged():
+        with self.accelerator.job.evaluating():
             return super().predict(*args, **kwargs)
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:

@@ -5,7 +5,7 @@ import itertools
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,15 +25,25 @@ from torchdec.coordination import (
     usable_edges,
 )
 from torchdec.network.arcs import arcs_of
-from torchdec.network.routes import Hop, Numbers, Routes, Swap
-from torchdec.network.tree_round import NOT_FINITE, Pending, Piece, TreeRound, pieces, run_pipelined
+from torchdec.network.pipeline import Pipeline
+from torchdec.network.routes import Hop, Numbers, Swap
+from torchdec.network.transfer import NOT_FINITE, Transfers
+from torchdec.network.tree_round import Pending
 from torchdec.topology import Graph, Topology, graphs_of
-from torchdec.transport import HEADER_BYTES, OUT_OF_STEP, Header, Purpose, Transport, from_buffer
+from torchdec.transport import (
+    HEADER_BYTES,
+    OUT_OF_STEP,
+    Batch,
+    Header,
+    Purpose,
+    Transport,
+    from_buffer,
+)
 
 # Headers share one tag, so that two ranks that do different things find out.
-_HEADER_TAG, _FIRST_CHANNEL_TAG = 0, 2
-# The channel of collectives. Those from zero up are the optimizers'.
-JOB_CHANNEL = -1
+_HEADER_TAG, _FIRST_CHANNEL_TAG = 0, 3
+# The channels of collectives and of timing. Those from zero up are the optimizers'.
+JOB_CHANNEL, TIMING_CHANNEL = -1, -2
 
 
 @dataclass
@@ -115,7 +125,9 @@ class Communicator:
         self.channel_ids, self.pacing = itertools.count(), Pacing()
         self.constraint = Constraint(torch.empty(0, 1), torch.empty(0), torch.zeros(1))
         self.arcs = cache(partial(arcs_of, rank=rank))
-        self._tree = lru_cache(4)(partial(_tree, self.size, self.nodes))
+        self.pipeline, blame = Pipeline(self.transport), partial(self.blame, flaw=NOT_FINITE)
+        post = partial(self.post_hop, JOB_CHANNEL)
+        self._transfers = Transfers(self.transport, self.pipeline, post, blame)
         self._last_kind: dict[int, Header] = {}
 
     @property
@@ -169,12 +181,12 @@ class Communicator:
         ours, theirs = header.pack(), {peer: bytearray(HEADER_BYTES) for peer in peers}
         landings = [(peer, torch.frombuffer(b, dtype=torch.uint8)) for peer, b in theirs.items()]
         sends = [(peer, from_buffer(ours)) for peer in peers]
-        finish = self.transport.post_on_links(landings, sends, _HEADER_TAG)
+        batch = self.transport.post_on_links(landings, sends, _HEADER_TAG)
 
         def compare() -> None:
-            lost = finish()
+            batch()
             for peer, other in theirs.items():
-                if peer not in lost and other != ours:
+                if peer not in batch.lost and other != ours:
                     raise self.mismatch(peer, Header.unpack(bytes(other)), self.nodes[0], header)
 
         # On NCCL unequal lengths are undefined, so a payload may follow its header at once only if
@@ -186,27 +198,33 @@ class Communicator:
         self._last_kind.update(dict.fromkeys(peers, kind))
         return lambda: None
 
-    def swap(self, channel: int, swaps: Sequence[Swap]) -> Pending:
-        """Start a channel's messages, all in one batch.
+    def swap(self, channel: int, swaps: Sequence[Swap], hop: int | None = None) -> Batch:
+        """Start a channel's messages, all in one batch. Either of a swap's two may be empty.
 
-        A lost peer seems to echo what it was sent, so its edge's weight goes to this node. If
-        the two messages differ in length, it seems to send zeros. Either may be empty.
+        A lost peer seems to echo what it was sent, so its edge's weight goes to this node. In a
+        tree's `hop`, or if the two messages differ in length, it seems to send zeros.
         """
         if not swaps:
-            return self.transport.check_open
+            return Batch(self.transport.check_open)
         receives = [(swap.peer, swap.incoming) for swap in swaps if swap.incoming.numel()]
         sends = [(swap.peer, swap.outgoing) for swap in swaps if swap.outgoing.numel()]
-        finish = self.transport.post(receives, sends, _FIRST_CHANNEL_TAG + channel)
+        lane = 0 if hop is None else 1 + hop
+        batch = self.transport.post(receives, sends, _FIRST_CHANNEL_TAG + channel, lane)
 
-        def settle() -> None:
-            lost = finish()
-            for peer, outgoing, incoming in swaps:
-                if peer in lost:
-                    incoming.copy_(
-                        outgoing
-                    ) if incoming.shape == outgoing.shape else incoming.zero_()
+        def stand_in() -> None:
+            lost = batch.lost
+            for _, outgoing, incoming in (swap for swap in swaps if swap.peer in lost):
+                echo = hop is None and incoming.shape == outgoing.shape
+                incoming.copy_(outgoing) if echo else incoming.zero_()
 
-        return settle
+        batch.landing.append(stand_in)
+        return batch
+
+    def post_hop(self, channel: int, number: int, hop: Hop, outbox: Tensor) -> tuple[Tensor, Batch]:
+        """Start a tree's hop, and return where its messages land."""
+        shape = len(hop.incoming.senders), outbox.shape[1]
+        inbox = outbox if self.simulated else outbox.new_empty(shape)
+        return inbox, self.swap(channel, hop.swaps(outbox, inbox), number)
 
     def gather(
         self, value: Any = None, shape: Any = Any, purpose: Purpose | None = Purpose.HANDSHAKE
@@ -262,21 +280,21 @@ class Communicator:
                 tensor.copy_(tensor.mean(dim=0, dtype=torch.float64))
             self.count(self.graphs.union.degrees * HEADER_BYTES + self.graphs.tree.degrees * length)
         elif not self.joining:
-            self._on_a_tree(Purpose.AVERAGE, tensors, len(tensors) if finite is None else finite)
-            routes = self._tree(tuple(self.edges), (self._root,), tensors[0].device)
-            copies = sum(hop.messages for hop in routes.hops)
-            self.count(self.messages(self.graphs.union) * HEADER_BYTES + copies * length)
+            sent = self._transfer(
+                Purpose.AVERAGE, tensors, len(tensors) if finite is None else finite
+            )
+            self.count(self.messages(self.graphs.union) * HEADER_BYTES + sent)
 
     def broadcast(self, tensors: Sequence[Tensor], finite: int) -> None:
         """Overwrite every row with node 0's. The first `finite` tensors must arrive so."""
         for tensor in tensors:
             tensor[1:] = tensor[:1]
         if tensors and not (self.local or self.joining):
-            self._on_a_tree(Purpose.HANDSHAKE, tensors, finite)
+            self._transfer(Purpose.HANDSHAKE, tensors, finite)
 
     def spread(self, tensors: Sequence[Tensor], sources: Sequence[int]) -> None:
         """Overwrite tensors with those of the nearest source; or with zeros, after a loss."""
-        self._pass(tensors, 0, sources, up=False)
+        self._transfers.run(tensors, 0, self.edges, sources)
 
     def take_note(self, topic: int, shape: Any) -> tuple[int, Any] | None:
         """The sender of a neighbour's oldest note and its value, if there is one."""
@@ -309,38 +327,17 @@ class Communicator:
         peers = list(self.peers(self.graphs.union))
         return self.swap_headers(Header(purpose, length=length), peers)
 
-    @property
-    def _root(self) -> int:
-        return self.membership.view.members[0]
-
-    def _on_a_tree(self, purpose: Purpose, tensors: Sequence[Tensor], finite: int) -> None:
+    def _transfer(self, purpose: Purpose, tensors: Sequence[Tensor], finite: int) -> int:
         """Where peers may be lost, work on copies, and repeat until a vote finds no new loss."""
-        self._begin_collective(purpose, sum(tensor.nbytes for tensor in tensors))()
-        if not self.tolerant:
-            self._pass(tensors, finite, (self._root,), purpose == Purpose.AVERAGE)
-            return
-        edges, copies = None, tensors
-        while self.gather(purpose=None) and self.edges != edges:
-            edges, copies = self.edges, [tensor.clone() for tensor in tensors]
-            self._pass(copies, finite, (self._root,), purpose == Purpose.AVERAGE)
-        torch._foreach_copy_(list(tensors), list(copies))
-
-    def _pass(self, tensors: Sequence[Tensor], finite: int, roots: Sequence[int], up: bool) -> None:
-        def post(hop: Hop, outbox: Tensor) -> tuple[Tensor, Pending]:
-            inbox = outbox.new_empty(len(hop.incoming.senders), outbox.shape[1])
-            return inbox, self.swap(JOB_CHANNEL, hop.swaps(outbox, inbox))
-
-        def round_of(index: int, piece: Tensor) -> tuple[TreeRound, int]:
-            routes = self._tree(tuple(self.edges), tuple(roots), piece.device)
-            blame = partial(self.blame, flaw=NOT_FINITE) if index < finite else None
-            return TreeRound(
-                routes, Piece(piece, post, blame), routes.depth * (not up)
-            ), piece.nbytes
-
-        run_pipelined(itertools.starmap(round_of, pieces(tensors)))
-
-
-def _tree(
-    size: int, nodes: list[int], edges: Sequence[Edge], roots: Sequence[int], device: torch.device
-) -> Routes:
-    return Routes(list(edges), size, nodes, device, lambda _: [list(roots)])
+        header = self._begin_collective(purpose, sum(tensor.nbytes for tensor in tensors))
+        while True:
+            edges, root = self.edges, self.membership.view.members[:1]
+            copies = [tensor.clone() for tensor in tensors] if self.tolerant else tensors
+            sources = None if purpose == Purpose.AVERAGE else root
+            sent, header = self._transfers.run(copies, finite, edges, sources, header), Batch()
+            if not self.tolerant:
+                return sent
+            self.gather(purpose=None)
+            if self.edges == edges:
+                torch._foreach_copy_(list(tensors), list(copies))
+                return sent

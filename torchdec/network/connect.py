@@ -6,8 +6,8 @@ from torch.distributed.device_mesh import DeviceMesh
 
 from torchdec import _checks, combinations
 from torchdec.network.closing import close_in_the_end
-from torchdec.network.network import Network
-from torchdec.topology import Topology, TopologyLike, graphs_of
+from torchdec.network.network import Network, NetworkLike
+from torchdec.topology import Topology, TopologyLike, few_hops, graphs_of
 from torchdec.transport import (
     Secret,
     Settings,
@@ -24,7 +24,16 @@ class _Default(float):
     """A number that the user has not chosen."""
 
 
-_DEFAULT_TIMEOUT = _Default(300)
+class _DefaultName(str):
+    """A name that the user has not chosen."""
+
+
+_DEFAULT_TIMEOUT, ANY_GRAPH = _Default(300), _DefaultName("one-peer")
+
+
+def for_exact_means(network: NetworkLike) -> NetworkLike:
+    """The user's network, or for `ANY_GRAPH` the graph that suits them."""
+    return few_hops(rank_and_size(None)[1]) if network is ANY_GRAPH else network
 
 
 def connect(

@@ -7,9 +7,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+import torch
+
 from torchdec.network.barrier import Barrier
 from torchdec.network.communicator import Communicator
 from torchdec.network.reconfiguration import Holder, Reconfiguration
+from torchdec.network.slowness import DIAGNOSE, Slowness
 from torchdec.transport import Purpose
 
 # The others seem to have stopped after so many seconds, or the time of so many steps.
@@ -34,6 +37,7 @@ class Members:
         self.comm, self.all = comm, list[Member]()
         self.barrier = Barrier(comm, self._service)
         self.reconfiguration = Reconfiguration(comm, self.barrier.familiar)
+        self.slowness = Slowness(comm)
         self.opener: Member | None = None
         self.stopping = self.busy = self.interrupted = False
         self.steps = 0, 0.0, 0.0
@@ -42,6 +46,7 @@ class Members:
         if not self.comm.local:
             _kept.clear()
         self.opener = None
+        self.slowness.restart()
         self.all.append(Member(self, len(self.all)))
         return self.all[-1]
 
@@ -64,9 +69,11 @@ class Members:
             for member in self.all:
                 _kept.pop(member, None)
             # An asynchronous round may never get its answer.
-            comm.transport.close(patient and comm.pacing.in_step)
+            comm.transport.close(patient and comm.pacing.in_step, lambda: comm.pipeline.busy)
+            comm.pipeline.close()
 
     def _service(self, optimizer: int, purpose: int, site: int) -> Callable[..., None] | None:
+        self.slowness.restart()  # This rank joins in what only others do.
         return self.all[optimizer].service(purpose, site) if optimizer < len(self.all) else None
 
 
@@ -101,6 +108,11 @@ class Member:
     def service(self, purpose: int, site: int = 0) -> Callable[..., None] | None:
         found = self._services.get((purpose, site)) or self._services.get((purpose, 0))
         return None if found is None else found()
+
+    def explain_waits(self, device: torch.device) -> None:
+        """Have the user told why, if the ranks wait much for exchanges on that device."""
+        if not self._comm.local:
+            self._members.slowness.device = device
 
     def enrol(self, holder: Holder, site: int = 0) -> None:
         """Have it take part in each reconfiguration. On a rank that joins, it gets its state."""
@@ -149,6 +161,8 @@ class Member:
             proposals = [*proposals, "stop"]
         if self is members.opener and members.reconfiguration.is_due():
             proposals = [*proposals, "reconfigure"]
+        if self is members.opener and members.slowness.is_due():
+            proposals = [*proposals, DIAGNOSE]
         # Asynchronous ranks count only the steps that they take together, for a proposal.
         if counted := bool(proposals) or self._comm.pacing.in_step:
             coordinator.begin_step(self.number, proposals)
@@ -162,6 +176,8 @@ class Member:
                     members.reconfiguration.run()
                     coordinator.begin_step(self.number, [])
                     granted = set()
+                if DIAGNOSE in granted:
+                    members.slowness.diagnose()
                 members.reconfiguration.count_step()
                 members.stopping |= "stop" in granted
                 yield granted

@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchdec.coordination import Edge
-from torchdec.topology import balanced_trees
+from torchdec.topology import Trees
 from torchdec.transport import HEADER_BYTES
 
 Numbers: TypeAlias = NDArray[np.int64]
+MOST_TREES = 32
 
 
 class Swap(NamedTuple):
@@ -28,26 +29,26 @@ class Side(NamedTuple):
 
     Attributes:
         senders: The node that sends each.
-        chunks: The chunk that each carries.
+        chunks: The chunk that each carries. `chunk_list` has the same on the host.
         rows: That chunk's row among the chunks of all local nodes.
-        sizes: A column with the number of nodes in the sender's subtree.
+        sizes: The number of nodes in the sender's subtree.
         spans: For a process, the messages that go to each peer or come from it.
     """
 
     senders: list[int]
     chunks: Tensor
+    chunk_list: list[int]
     rows: Tensor
-    sizes: Tensor
+    sizes: list[int]
     spans: dict[int, slice]
 
 
 class Hop(NamedTuple):
-    """`messages` and `headers` count what each local node sends."""
+    """`messages` counts what each local node sends."""
 
     outgoing: Side
     incoming: Side
     messages: Numbers
-    headers: Numbers
 
     def swaps(self, outbox: Tensor, inbox: Tensor) -> list[Swap]:
         out, into, nothing = self.outgoing.spans, self.incoming.spans, slice(0, 0)
@@ -68,6 +69,7 @@ class Routes:
         chunks: The number of chunks.
         depth: The number of hops up. As many go down.
         parents: For a process, the node that gives it each chunk's sum.
+        peers: For a process, all that it sends to or receives from.
     """
 
     def __init__(
@@ -76,13 +78,13 @@ class Routes:
         size: int,
         local: list[int],
         device: torch.device,
-        roots: Callable[["nx.Graph[int]"], list[list[int]]],
+        plant: Callable[["nx.Graph[int]", int], Trees],
         fewest_chunks: int = 1,
     ) -> None:
-        """`roots` gives those of each tree. Trees serve several chunks if they must."""
+        """`plant` gives the trees for a graph and `size`. Each may serve several chunks."""
         graph: nx.Graph[int] = nx.empty_graph(local[:1])
         graph.add_edges_from(edges)
-        trees = balanced_trees(graph, size, roots(graph))
+        trees = plant(graph, size)
         repeats = -(-fewest_chunks // len(trees.depths))
         self._parents, self._depths = (np.tile(array, (repeats, 1)) for array in trees)
         self._size, self._local, self._device = size, local, device
@@ -99,16 +101,34 @@ class Routes:
     def hops(self) -> list[Hop]:
         hops = []
         for transfers in map(self._transfers, range(2 * self.depth)):
-            messages, headers = (count[self._local] for count in self._counts(*transfers[:2]))
+            messages = np.bincount(transfers[0], minlength=self._size)[self._local]
             sides = self._side(*transfers, sending=True), self._side(*transfers, sending=False)
-            hops.append(Hop(*sides, messages, headers))
+            hops.append(Hop(*sides, messages))
         return hops
 
+    @cached_property
+    def peers(self) -> list[int]:
+        return sorted({peer for hop in self.hops for peer in hop.outgoing.spans})
+
     def bytes_sent(self, message_bytes: int) -> Numbers:
-        """What each node of the job sends for one mean."""
-        counts = (self._counts(*self._transfers(hop)[:2]) for hop in range(2 * self.depth))
-        each = (messages * message_bytes + headers * HEADER_BYTES for messages, headers in counts)
-        return sum(each, np.zeros(self._size, np.int64))
+        """What each node of the job sends for one mean, with a header for each of its peers."""
+        messages, peers = self._loads
+        return messages * message_bytes + peers * HEADER_BYTES
+
+    @cached_property
+    def crossings(self) -> int:
+        """The edges that the hops use, summed over the hops."""
+        ends = (np.sort(self._transfers(hop)[:2], axis=0) for hop in range(self.depth))
+        return 2 * sum(np.unique(pairs, axis=1).shape[1] for pairs in ends)
+
+    @cached_property
+    def _loads(self) -> tuple[Numbers, Numbers]:
+        """A message crosses each edge of a tree in either direction."""
+        chunks, children = np.nonzero(self._depths > 0)
+        parents = self._parents[chunks, children]
+        arcs = np.concatenate([children * self._size + parents, parents * self._size + children])
+        messages = np.bincount(arcs // self._size, minlength=self._size)
+        return messages, np.bincount(np.unique(arcs) // self._size, minlength=self._size)
 
     @cached_property
     def _subtree_sizes(self) -> Numbers:
@@ -127,12 +147,6 @@ class Routes:
         order = np.lexsort((chunks, receivers, senders))
         return senders[order], receivers[order], chunks[order]
 
-    def _counts(self, senders: Numbers, receivers: Numbers) -> tuple[Numbers, Numbers]:
-        """Each node's messages, and its headers: one for each peer, whichever of them sends."""
-        arcs = np.union1d(senders * self._size + receivers, receivers * self._size + senders)
-        messages = np.bincount(senders, minlength=self._size)
-        return messages, np.bincount(arcs // self._size, minlength=self._size)
-
     def _side(self, senders: Numbers, receivers: Numbers, chunks: Numbers, sending: bool) -> Side:
         here, there = (senders, receivers) if sending else (receivers, senders)
         ours = np.isin(here, self._local)
@@ -140,6 +154,6 @@ class Routes:
         rows = (here[ours] - self._local[0]) * self.chunks + chunks
         peers = np.unique(there[ours], return_index=True, return_counts=True)
         spans = {p: slice(i, i + n) for p, i, n in zip(*(a.tolist() for a in peers), strict=True)}
-        arrays = chunks, rows, self._subtree_sizes[chunks, senders][:, None]
-        which, where, sizes = (torch.from_numpy(array).to(self._device) for array in arrays)
-        return Side(senders.tolist(), which, where, sizes, spans if len(self._local) == 1 else {})
+        which, where = (torch.from_numpy(array).to(self._device) for array in (chunks, rows))
+        sizes, spans = self._subtree_sizes[chunks, senders], spans if len(self._local) == 1 else {}
+        return Side(senders.tolist(), which, chunks.tolist(), where, sizes.tolist(), spans)

@@ -1,7 +1,8 @@
 """Which nodes are neighbours in each round: graphs, their weights and their spectra."""
 
 from torchdec.topology.graph import Graph
+from torchdec.topology.named import few_hops
 from torchdec.topology.picture import draw
 from torchdec.topology.sequence import GraphSequence
 from torchdec.topology.topology import Topology, TopologyLike, graphs_of
-from torchdec.topology.trees import Trees, balanced_trees, spread_roots
+from torchdec.topology.trees import Trees, balanced_trees, relay_trees, spread_trees

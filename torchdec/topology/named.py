@@ -10,6 +10,8 @@ import numpy as np
 
 from torchdec.topology.graph import Graph
 
+_LARGEST_COMPLETE = 32
+
 
 def _fixed(graph: "nx.Graph[int]") -> list[Graph]:
     return [Graph(len(graph), graph.edges)]
@@ -50,6 +52,21 @@ def _one_peer(m: int) -> list[Graph]:
         return ((2 << r) - 1 - i) % m if m & (m - 1) else i ^ (1 << r)
 
     return [Graph(m, ((i, partner(i, r)) for i in range(m))) for r in range((m - 1).bit_length())]
+
+
+def few_hops(m: int) -> "str | nx.Graph[int]":
+    """A graph on which an exact mean takes two hops; or four, where that would take many edges.
+
+    Then the nodes stand in a square, and each knows its row and its column. The edges of
+    `one-peer` are there too, so that a checkpoint on those keeps its trees.
+    """
+    if m <= _LARGEST_COMPLETE:
+        return "complete"
+    side, graph = math.isqrt(m - 1) + 1, nx.empty_graph(m)
+    pairs = itertools.combinations(range(m), 2)
+    graph.add_edges_from((a, b) for a, b in pairs if a // side == b // side or (b - a) % side == 0)
+    graph.add_edges_from(pair for matching in _one_peer(m) for pair in matching.pairs)
+    return graph
 
 
 def _hierarchical(m: int, local_size: int | None) -> list[Graph]:

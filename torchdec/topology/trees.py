@@ -1,6 +1,7 @@
 """Spanning trees that share a graph's load evenly."""
 
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import networkx as nx
@@ -15,22 +16,41 @@ class Trees(NamedTuple):
     depths: NDArray[np.int64]
 
 
-def spread_roots(graph: "nx.Graph[int]", most: int) -> list[list[int]]:
-    """A root for each of up to `most` trees."""
+def spread_trees(graph: "nx.Graph[int]", size: int, most: int) -> Trees:
+    """Up to `most` trees whose roots are spread over the graph."""
     # All trees of a tree have the same edges, and those from its centre are the shallowest.
     nodes = sorted(nx.center(graph) if nx.is_tree(graph) else graph)
     count = min(most, len(nodes))
-    return [[nodes[tree * len(nodes) // count]] for tree in range(count)]
+    return balanced_trees(graph, size, [[nodes[i * len(nodes) // count]] for i in range(count)])
 
 
 def balanced_trees(graph: "nx.Graph[int]", size: int, roots: list[list[int]]) -> Trees:
     """Breadth-first trees of a connected graph on some of the nodes `0 … size − 1`.
 
-    Each node takes the parent that has the least load so far. Several roots give a forest.
+    Several roots give a forest.
     """
-    parents, depths = np.full((2, len(roots), size), -1)
-    for tree, sources in enumerate(roots):
-        for depth, nodes in enumerate(nx.bfs_layers(graph, sources)):
+    return _from_layers(graph, size, [nx.bfs_layers(graph, sources) for sources in roots])
+
+
+def relay_trees(graph: "nx.Graph[int]", size: int, root: int, most: int) -> Trees:
+    """Up to `most` trees of one root, each through another of its neighbours.
+
+    If each carries a part of a broadcast, the root sends it just once, and the others share the
+    rest of the work.
+    """
+    rest, layers = graph.subgraph(set(graph) - {root}), list[Iterable[list[int]]]()
+    for relay in sorted(graph[root])[:most]:
+        avoided = nx.node_connected_component(rest, relay) - {relay}
+        detour = nx.restricted_view(graph, [], [(root, node) for node in avoided])
+        layers.append(nx.bfs_layers(detour, [root]))
+    return _from_layers(graph, size, layers or [[[root]]])
+
+
+def _from_layers(graph: "nx.Graph[int]", size: int, layers: Sequence[Iterable[list[int]]]) -> Trees:
+    """Each node takes the parent in the layer above that has the least load so far."""
+    parents, depths = np.full((2, len(layers), size), -1)
+    for tree, own in enumerate(layers):
+        for depth, nodes in enumerate(own):
             parents[tree, nodes], depths[tree, nodes] = nodes, depth
     children: Counter[int] = Counter()
     uses: Counter[tuple[int, int]] = Counter()

@@ -1,4 +1,4 @@
-"""Measuring a job's steps and links, and choosing the most traffic that the steps hide."""
+"""Measuring a job's steps and links, and choosing what should reach a loss soonest."""
 
 import statistics
 import warnings
@@ -8,19 +8,20 @@ import torch
 
 from torchdec.compression import LowBit
 from torchdec.core import Workspace
-from torchdec.network import edge_speeds
+from torchdec.network import slowest_node
 from torchdec.training.traffic import Choice, Menu
 
 # So many steps are timed, without any exchange.
 _STEPS = 10
-# As shares of a step: the most time that the slowest link may be busy, which leaves room for hops
-# of unequal size, and the most that may go into waiting and compressing.
-_BUSY, _DELAY = 0.75, 0.12
+# The share of a link's rate that hops of unequal size can use.
+_BUSY = 0.8
 # An exchange takes a node about so many times as long as encoding and decoding its model.
-_WORK = 5.0
+_WORK = 3.0
 # The seconds of the processor that a hop takes, however small it is.
-_HOP = 0.005
+_HOP = 0.003
 _SAMPLE = 1 << 19
+# With the user's local steps, a step that takes so many times as long gets a warning.
+_TOO_SLOW = 1.5
 
 
 class Stopwatch:
@@ -36,29 +37,28 @@ class Stopwatch:
         """Every rank calls it, and gets the same choice; or none, if it has no link to time."""
         comm = self._space.comm
         own = statistics.median(b - a for a, b in pairwise(self._times)), self._work()
-        timings = comm.gather(own, tuple[float, float])
-        step, work = map(max, zip(*timings.values(), strict=True))
-        if not (speeds := edge_speeds(comm, self._space.layout.like.device).values()):
+        if len(timings := comm.gather(own, tuple[float, float])) == 1:
             return None
-        rate, latency = min(s.rate for s in speeds), statistics.median(s.latency for s in speeds)
+        step, work = map(max, zip(*timings.values(), strict=True))
+        rate, round_trip = slowest_node(comm, self._space.layout.like.device)
 
-        def hidden(choice: Choice) -> bool:
-            updates, tracking = (sent / rate for sent in menu.bytes_a_step(choice, busiest=True))
-            hops = 2 * menu.depth * choice.fragments / choice.local_steps
-            # In each step one hop travels behind the compute, and the others are waited for.
-            waited = 1.0 if choice.fragments == 1 else max(0.0, 1 - 1 / hops)
-            delay = waited * (updates + hops * latency) + tracking
-            delay += work / choice.local_steps + hops * _HOP
-            return updates + tracking <= _BUSY * step and delay <= _DELAY * step
+        def seconds(choice: Choice) -> float:
+            """For a step."""
+            updates, tracking = (sent / rate for sent in menu.bytes_a_step(choice, "busiest"))
+            rounds, delay = choice.fragments / choice.local_steps, choice.delay or 0
+            own = step + tracking + work / choice.local_steps + rounds * 2 * menu.depth * _HOP
+            # What a round takes beyond its delay is shared by the waits in the meantime.
+            late = menu.depth * round_trip + updates / rounds - delay * own
+            waited = rounds * max(0.0, late) / max(1, rounds * delay)
+            return max(own + waited, (updates + tracking) / _BUSY)
 
-        for choice in menu.by_local_steps():
-            if hidden(choice):
-                return choice
-        warnings.warn(
-            f'traffic="auto" cannot hide the exchange behind local_steps={choice.local_steps}, and '
-            "sends the least that it can. Raise local_steps, or leave it out.",
-            stacklevel=1,
-        )
+        choice = min(menu.all(), key=lambda each: seconds(each) * menu.steps_needed(each))
+        if menu.local_steps and seconds(choice) > _TOO_SLOW * step:
+            warnings.warn(
+                f'traffic="auto" cannot hide the exchange behind local_steps={choice.local_steps}. '
+                "Raise local_steps, or leave it out.",
+                stacklevel=1,
+            )
         return choice
 
     def _work(self) -> float:

@@ -1,6 +1,7 @@
 """What the drop-in optimizers share."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 import torch
@@ -10,7 +11,7 @@ from torchdec import combinations
 from torchdec.consensus import Plan, describe_hook
 from torchdec.core import Groups, Method, Params, Traits, Workspace
 from torchdec.exchange import Reducer
-from torchdec.network import Communicator, NetworkLike
+from torchdec.network import Communicator, NetworkLike, for_exact_means
 from torchdec.prox import L1, Box, Prox
 from torchdec.registry import Entry, Kinds
 from torchdec.training.assembly import open_reducer
@@ -41,7 +42,29 @@ class DropIn(Method):
         features = traits.features | options.features | form.plan.features
         self._traits = traits._replace(hook=form.plan.hook, memory=form.memory, features=features)
         channels = ("x", "h") if options.tracking else ("x",)
+        network = network if options.traffic is None else for_exact_means(network)
         super().__init__(params, network=network, compressor=options.compressor, channels=channels)
+
+    def agreed(self) -> AbstractContextManager[None]:
+        """A context in which the parameters hold the weights that all nodes last agreed on.
+
+        It sends nothing, so one rank alone can evaluate or export. Those weights are the result of
+        the last exact mean, which lacks the newest local steps. Buffers stay this node's own.
+        Before the first step, and after a load that is not exact, the weights are as they are.
+        """
+        space, changes = self._space, self._first_step.changes
+        if space.comm.size == 1:
+            return self.solution()
+        if not self._options.exact_mean:
+            raise RuntimeError(
+                "agreed() needs an exact mean of updates: traffic=, or consensus=TreeAverage() "
+                "with a compressor, outer, fragments or delay. Otherwise the nodes keep no weights "
+                "in common. Use averaged() on all ranks, or solution() for this node's own."
+            )
+        if changes or not space.clock:
+            return self.solution()
+        common = space.reducer.references[0].expand(len(space.comm.nodes), -1)
+        return self._answers.showing(self._answer, lambda own: common)
 
     def _proxes(self) -> list[Prox | None]:
         return [group["prox"] for group in self.param_groups]

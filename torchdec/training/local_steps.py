@@ -54,6 +54,8 @@ class LocalSteps:
         self._space = space
         self._limit = Limit(space, self._options, any("betas" in group for group in groups))
         self._assemble()
+        if not self._options.asynchronous:
+            space.member.explain_waits(space.layout.like.device)
         return self._limit.entries()
 
     def step(self, optimizer: torch.optim.Optimizer) -> None:

@@ -9,7 +9,7 @@ from torchdec import _checks, combinations
 from torchdec.compression import Compressor
 from torchdec.consensus import Consensus, Exact, Penalty, check_prox
 from torchdec.core import Constant, Groups, Params, Traits, constants
-from torchdec.network import NetworkLike
+from torchdec.network import ANY_GRAPH, NetworkLike
 from torchdec.prox import Prox
 from torchdec.training import nesterov
 from torchdec.training.base import DropIn, Form
@@ -56,7 +56,8 @@ class DecentralizedSTM(DropIn):
         L: The smoothness of this node's loss; in the simulator, one value or one for each node.
             The largest holds for all.
         mu: Its strong convexity, given in the same way. The smallest holds for all.
-        network: A `Network`, or a topology to `connect` with.
+        network: A `Network`, or a topology to `connect` with. If you give none, `traffic` chooses
+            the graph with the fewest hops.
         consensus: By default `Gossip()` with `lr`, and `Exact()` with `L`.
         penalty: A price on disagreement, in place of consensus.
         compressor: Makes the messages smaller.
@@ -97,7 +98,7 @@ class DecentralizedSTM(DropIn):
         *,
         L: Constant | None = None,
         mu: Constant = 0.0,
-        network: NetworkLike = "one-peer",
+        network: NetworkLike = ANY_GRAPH,
         consensus: Consensus | Exact | None = None,
         penalty: Penalty | None = None,
         compressor: Compressor | None = None,

@@ -7,7 +7,7 @@ from itertools import chain, count, product, repeat
 from typing import NamedTuple
 
 from torchdec.compression import Int8, LowBit
-from torchdec.exchange import MeanReducer
+from torchdec.exchange import Cost, MeanReducer
 from torchdec.training.options import Options
 from torchdec.training.outer import Outer
 from torchdec.training.tracking import tracking_period
@@ -21,6 +21,11 @@ _PLAIN_STEPS, _MOST_MOMENTUM = 8, 0.8
 # Adam divides by one node's noise, which is larger than the mean's, so its steps are shorter than
 # under DDP. Longer ones make up for that, but with more local steps they part the nodes.
 _BOOSTED_STEPS, _MOST_BOOST = 2, 1.6
+# The local steps and delays that "auto" considers.
+_LADDER = sorted({steps << power for steps in (1, 3) for power in range(11)})
+# The steps that a run needs grow by about this power of its local steps. A step of delay counts as
+# so many of them, under Adam and under SGD, and coarse messages add a factor.
+_GROWTH, _LATENESS, _COARSENESS = 0.2, {True: 2, False: 4}, {8: 1.0, 4: 1.01, 2: 1.04, 1: 1.1}
 
 
 class Choice(NamedTuple):
@@ -31,6 +36,7 @@ class Choice(NamedTuple):
     fragments: int
     momentum: float
     inner_scale: float
+    delay: int | None = None
 
     def applied_to(self, given: Options) -> Options:
         """The user's options, with these in the place of those that were not given."""
@@ -40,6 +46,7 @@ class Choice(NamedTuple):
             compressor=own if given.compressor is None else given.compressor,
             local_steps=self.local_steps,
             fragments=self.fragments,
+            delay=self.delay if given.delay is None else given.delay,
             outer=given.outer or Outer(1.0, self.momentum, inner_scale=self.inner_scale),
         )
 
@@ -55,10 +62,10 @@ class Menu:
 
     def __init__(self, reducer: MeanReducer, given: Options, adaptive: bool) -> None:
         self._reducer, self._given, self._adaptive = reducer, given, adaptive
-        self._costs: dict[tuple[int, int], tuple[int, int]] = {}
+        self._costs: dict[tuple[int, int], Cost] = {}
         self.depth = reducer.whole_routes(1).depth
         # The user's local steps, if any; and the fewest that the user's other options leave.
-        self._steps = given.local_steps if given.local_steps > 1 else None
+        self.local_steps = given.local_steps if given.local_steps > 1 else None
         self._fewest = max(given.fragments, given.delay or 1)
 
     def within(self, traffic: float) -> Choice:
@@ -66,39 +73,49 @@ class Menu:
         head = [(8, 1), (4, 1), (2, 1)]
         head += [(2, 2), (2, 3), (2, 4)] if self._adaptive else [(1, 1), (1, 2)]
         pairs = chain(head, zip(repeat(1), count(3)))
-        if self._steps:
-            pairs = chain(zip((8, 4, 2, 1), repeat(self._steps)))
+        if self.local_steps:
+            pairs = chain(zip((8, 4, 2, 1), repeat(self.local_steps)))
         for bits, least in pairs:
             steps = max(least, self._fewest)
             choice = self._choice(bits, steps, self._fragments(steps) if self._adaptive else 1)
-            if self.share(choice) <= traffic:
+            if self.share(choice, "budget") <= traffic:
                 return choice
         raise ValueError(
-            f"traffic={traffic:g} cannot be met with local_steps={self._steps}. The least is "
-            f"1/{1 / self.share(choice):.1f} of all-reduce's bytes, with "
+            f"traffic={traffic:g} cannot be met with local_steps={self.local_steps}. The least is "
+            f"1/{1 / self.share(choice, 'budget'):.1f} of all-reduce's bytes, with "
             f"{choice.applied_to(self._given).as_arguments()}. Raise either."
         )
 
-    def by_local_steps(self) -> Iterator[Choice]:
-        """Methods with ever more local steps, unless those are given. Fewer fragments hide more."""
-        for steps in [self._steps] if self._steps else count(self._fewest):
-            most = self._fragments(steps)
-            for bits, fragments in product((8, 4, 2), (most, min(most, 2), 1)):
-                yield self._choice(bits, steps, fragments)
+    def all(self) -> Iterator[Choice]:
+        """The methods that keep what the user has given."""
+        given, ladder = self._given, {max(self._fewest, steps) for steps in _LADDER}
+        for steps in [self.local_steps] if self.local_steps else sorted(ladder):
+            delays = [delay for delay in (0, *_LADDER) if delay <= steps]
+            for bits, fragments, delay in product(
+                _COARSENESS if given.compressor is None else [8],
+                sorted({1, min(steps, _FEWEST_FRAGMENTS, self._reducer.width)}),
+                delays if given.delay is None else [given.delay],
+            ):
+                yield self._choice(bits, steps, fragments)._replace(delay=delay)
 
-    def bytes_a_step(self, choice: Choice, busiest: bool = False) -> tuple[float, float]:
-        """What all nodes, or the busiest, send in a step: for the parameters, and for tracking."""
-        updates = self._cost(choice, choice.fragments)[busiest] / choice.local_steps
+    def steps_needed(self, choice: Choice) -> float:
+        """Roughly how many times all-reduce's steps it takes to the same loss."""
+        drift = choice.local_steps + _LATENESS[self._adaptive] * (choice.delay or 0)
+        return float(drift**_GROWTH * _COARSENESS[choice.bits])
+
+    def bytes_a_step(self, choice: Choice, kind: str) -> tuple[float, float]:
+        """One kind of `Cost` for a step: of the parameters, and of tracking."""
+        updates = getattr(self._cost(choice, choice.fragments), kind) / choice.local_steps
         if not self._given.tracking:
             return updates, 0.0
         period = tracking_period(choice.local_steps, compressed=True)
-        return updates, self._cost(choice, 1)[busiest] / period
+        return updates, getattr(self._cost(choice, 1), kind) / period
 
-    def share(self, choice: Choice) -> float:
+    def share(self, choice: Choice, kind: str = "total") -> float:
         all_reduce = 8 * self._reducer.width * (self._reducer.comm.size - 1)
-        return sum(self.bytes_a_step(choice)) / all_reduce
+        return sum(self.bytes_a_step(choice, kind)) / all_reduce
 
-    def _cost(self, choice: Choice, fragments: int) -> tuple[int, int]:
+    def _cost(self, choice: Choice, fragments: int) -> Cost:
         if (key := (choice.bits, fragments)) not in self._costs:
             self._costs[key] = self._reducer.cost(
                 choice.applied_to(self._given).compressor, fragments

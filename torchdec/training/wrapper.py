@@ -14,7 +14,7 @@ from torchdec import _checks, combinations
 from torchdec.compression import Compressor
 from torchdec.consensus import Consensus, Penalty, check_prox
 from torchdec.core import Groups, Layout, Method, Slot, Traits, copy_all, gradients, is_sharded
-from torchdec.network import NetworkLike
+from torchdec.network import ANY_GRAPH, NetworkLike
 from torchdec.prox import Prox
 from torchdec.training.base import DropIn
 from torchdec.training.local_steps import LocalSteps
@@ -42,7 +42,8 @@ class Decentralized(DropIn):
 
     Args:
         optimizer: Any optimizer whose `step()` needs no closure.
-        network: A `Network`, or a topology to `connect` with.
+        network: A `Network`, or a topology to `connect` with. If you give none, `traffic` chooses
+            the graph with the fewest hops.
         consensus: By default `Gossip()`.
         penalty: A price on disagreement, in place of consensus.
         compressor: Makes the messages smaller.
@@ -83,7 +84,7 @@ class Decentralized(DropIn):
         self,
         optimizer: torch.optim.Optimizer,
         *,
-        network: NetworkLike = "one-peer",
+        network: NetworkLike = ANY_GRAPH,
         consensus: Consensus | None = None,
         penalty: Penalty | None = None,
         compressor: Compressor | None = None,

@@ -1,7 +1,8 @@
 """Moving bytes between neighbouring processes, over gloo or NCCL, as they go and come back."""
 
+from torchdec.transport.batch import Batch, from_buffer
 from torchdec.transport.header import HEADER_BYTES, Header, Purpose
-from torchdec.transport.link import from_buffer
+from torchdec.transport.link import BRIEFLY, Worker
 from torchdec.transport.process_group import (
     choose_device,
     existing_group,

@@ -1,56 +1,74 @@
 """A link over gloo."""
 
-import queue
+import os
 import threading
 import time
 import zlib
-from collections import deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
-from itertools import repeat
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchdec.transport.batch import from_buffer
 from torchdec.transport.diagnosis import explain_gloo
-from torchdec.transport.link import BRIEFLY, Link, from_buffer
+from torchdec.transport.link import BRIEFLY, Link, Worker
 
 _FRAME_TAG, _UNUSED_TAG, _PING_TAG, _FIRST_DATA_TAG = range(4)
 # A notice's length and its beginning fill a frame, and any rest follows as one message. gloo sends
 # only once it has heard of the receive, so some frames always wait.
 _FRAME_BYTES, _LENGTH_BYTES, _WAITING_FRAMES, _LONGEST_NOTICE = 256, 4, 16, 1 << 28
-_REST = -1
+_REST = -1, 0
 _FOREVER = timedelta(days=3650)
 # Messages travel in segments of this many bytes.
 _SEGMENT = 1 << 19
 # A sender may be ahead by two round trips and this many seconds of traffic.
 _LEAD = 0.03
+# From a round trip of so many seconds, receives are posted ahead: so many bytes for a tag and lane.
+_LONG, _AHEAD = 0.003, 1 << 24
+# A short round trip is measured several times, since a busy processor lengthens some.
+_PINGS, _PING_SECONDS = 4, 0.05
 
 
 class _Send(NamedTuple):
-    """A segment that waits until the receives have come within a window of number `after`."""
+    """A segment that waits until the receives have come within a window of byte `after`."""
 
     after: int
     data: Tensor
     tag: int
 
 
-class _Batch(NamedTuple):
-    """The works of a batch's receives, and its number of sends."""
+class _Receive(NamedTuple):
+    """`spare` is where the segment lands, if its receive was posted ahead."""
 
-    receives: list[Any]
-    sends: int
+    work: Any
+    data: Tensor
+    spare: Tensor | None = None
+
+
+class _Lane:
+    """`expected` and `received` count bytes, and `unfinished` batches."""
+
+    def __init__(self) -> None:
+        self.worker, self.held, self.sending = Worker(), deque[_Send](), deque[Any]()
+        self.expected = self.received = self.unfinished = 0
 
 
 class GlooLink(Link):
     """A gloo group of two ranks, since a timeout closes every connection of its group.
 
     gloo's waits cannot be polled or interrupted, and one that is in mid-transfer does not even
-    notice a closed connection. So two threads do all the waiting, one for what was posted and one
-    for notices.
+    notice a closed connection. So threads do all the waiting: one for each lane, and one for
+    notices.
+
+    gloo sends only once it has heard of the receive, which costs a whole round trip where half
+    would do. Training repeats its messages, so on a long link each receive leaves a spare one
+    behind for the next of its kind.
 
     Sends keep in step with receives. Left to itself, one direction fills the link's queue and
     delays the other's acknowledgements, and a swap takes a sixth longer.
@@ -61,43 +79,52 @@ class GlooLink(Link):
         keys = dist.PrefixStore(f"{min(rank, peer)}-{max(rank, peer)}", store)
         self._other, limit = int(peer > rank), timedelta(seconds=timeout)
         try:
-            self._group: Any = dist.ProcessGroupGloo(keys, 1 - self._other, 2, limit)
-            self._round_trip = min(self._ping(limit) for _ in range(3))
+            with _patient_threads():
+                self._group: Any = dist.ProcessGroupGloo(keys, 1 - self._other, 2, limit)
+            pings = [self._ping(limit)]
+            while len(pings) < _PINGS and sum(pings) < _PING_SECONDS:
+                pings.append(self._ping(limit))
+            self.round_trip = min(pings)
         except RuntimeError as error:
             raise RuntimeError(explain_gloo(keys, rank, f"rank {peer}", error)) from error
-        self._changed = threading.Event()
-        # Counts of segments.
-        self._window, self._expected, self._received = 2, 0, 0
-        self._arrivals: deque[float] = deque()
-        self._held: deque[_Send] = deque()
-        self._sending: deque[Any] = deque()
-        self._lock, self._telling = threading.Lock(), threading.Lock()
-        # Batches, and the works of notices.
-        self._queue: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._threads: list[threading.Thread] = []
+        self._changed, self._lanes, self._listener = threading.Event(), {0: _Lane()}, Worker()
+        self._window, self._arrivals, self._recent = 2 * _SEGMENT, deque[tuple[float, int]](), 0
+        self._spares: dict[int, deque[_Receive]] = defaultdict(deque)
+        self._spare_bytes: Counter[tuple[int, int]] = Counter()
+        self._lock, self._telling = threading.RLock(), threading.Lock()
+
+    @property
+    def idle(self) -> bool:
+        with self._lock:
+            return not any(lane.unfinished for lane in self._lanes.values())
 
     def open(self, changed: threading.Event, on_notice: Callable[[bytes], bool]) -> None:
         self._changed = changed
-        for job in (self._follow, lambda: self._listen(on_notice)):
-            self._threads.append(threading.Thread(target=job, name="torchdec", daemon=True))
-            self._threads[-1].start()
+        self._listener.submit(partial(self._listen, on_notice))
 
-    def post(self, receives: list[Tensor], sends: list[Tensor], tag: int) -> int:
-        self.posted += 1
-        inbound, outbound = _segments(receives, tag), _segments(sends, tag)
-        with unprofiled():
-            works = [self._start(self._group.recv, *segment) for segment in inbound]
-        first, self._expected = self._expected, self._expected + len(works)
-        with self._lock:
-            for i, segment in enumerate(outbound):
-                self._held.append(_Send(min(first + i, self._expected), *segment))
-        self._release_sends()
-        self._queue.put(_Batch(works, len(outbound)))
-        return self.posted
+    def post(
+        self,
+        receives: list[Tensor],
+        sends: list[Tensor],
+        tag: int,
+        lane: int,
+        on_end: Callable[[], None],
+    ) -> None:
+        inbound, outbound = _segments(receives, tag, lane), _segments(sends, tag, lane)
+        with self._lock, unprofiled():
+            own = self._lanes[lane] = self._lanes.get(lane) or _Lane()
+            posted = self._receive(inbound, (tag, lane), 1 + own.unfinished)
+            place, own.expected = own.expected, own.expected + sum(data.nbytes for data in receives)
+            for data, kind in outbound:
+                own.held.append(_Send(min(place, own.expected), data, kind))
+                place += data.nbytes
+            own.unfinished += 1
+            self._release_sends(own)
+        own.worker.submit(partial(self._follow, own, posted, len(outbound), on_end))
 
     def tell(self, notice: bytes) -> None:
         for work in self._send_notice(notice):
-            self._queue.put(work)
+            self._lanes[0].worker.submit(partial(_outlast, work))
 
     def cut(self) -> None:
         # A timeout is the only way to make gloo close a connection that is in use.
@@ -110,15 +137,21 @@ class GlooLink(Link):
     def release(self, seconds: float) -> None:
         """A thread that gloo leaves stuck stays asleep for good."""
         self.cut()
-        self._queue.put(None)
-        for thread in self._threads:
-            thread.join(seconds)
+        for worker in (self._listener, *(lane.worker for lane in list(self._lanes.values()))):
+            worker.stop(seconds)
+        self._spares.clear()
 
     def _ping(self, limit: timedelta) -> float:
-        began, verbs = time.monotonic(), (self._group.recv, self._group.send)
-        for work in [verb([from_buffer(b"?")], self._other, _PING_TAG) for verb in verbs]:
+        """Swap three messages. The two ends' waits for the second add up to a round trip."""
+        landings = [torch.zeros(1, dtype=torch.float64, device="cpu") for _ in range(3)]
+        works = [self._group.recv([landing], self._other, _PING_TAG) for landing in landings]
+        times = [0.0]
+        for work in works:
+            began, last = time.monotonic(), landings[0].new_full((1,), times[-1])
+            self._group.send([last], self._other, _PING_TAG).wait(limit)
             work.wait(limit)
-        return time.monotonic() - began
+            times.append(time.monotonic() - began)
+        return times[2] + float(landings[2])
 
     def _start(self, verb: Callable[..., Any], data: Tensor, tag: int) -> Any:
         try:
@@ -126,48 +159,66 @@ class GlooLink(Link):
         except RuntimeError:
             return _Failed()
 
-    def _release_sends(self) -> None:
-        with self._lock, unprofiled():
-            while self._held and self._held[0].after < self._received + self._window:
-                self._sending.append(self._start(self._group.send, *self._held.popleft()[1:]))
-
-    def _follow(self) -> None:
-        while (item := self._queue.get()) is not None:
-            if isinstance(item, _Batch):
-                self._follow_batch(item)
+    def _receive(
+        self, segments: list[tuple[Tensor, int]], kind: tuple[int, int], batches: int
+    ) -> list[_Receive]:
+        """Leave spares for as many such `batches` as are under way."""
+        posted = []
+        for data, tag in segments:
+            if self._spares.get(tag):
+                self._spare_bytes[kind] -= data.nbytes
+                posted.append(self._spares[tag].popleft()._replace(data=data))
             else:
-                with suppress(RuntimeError):
-                    item.wait(_FOREVER)
-            # A work holds its tensors, which must not outlive their owner.
-            item = None
+                posted.append(_Receive(self._start(self._group.recv, data, tag), data))
+        wanted: Counter[int] = Counter()
+        for data, tag in segments if self.round_trip >= _LONG else ():
+            wanted[tag] += batches
+            while len(self._spares[tag]) < wanted[tag] and self._spare_bytes[kind] < _AHEAD:
+                self._spare_bytes[kind] += data.nbytes
+                work = self._start(self._group.recv, spare := torch.empty_like(data), tag)
+                self._spares[tag].append(_Receive(work, spare, spare))
+        return posted
 
-    def _follow_batch(self, batch: _Batch) -> None:
+    def _release_sends(self, lane: _Lane) -> None:
+        with self._lock, unprofiled():
+            while lane.held and lane.held[0].after < lane.received + self._window:
+                lane.sending.append(self._start(self._group.send, *lane.held.popleft()[1:]))
+
+    def _follow(
+        self, lane: _Lane, receives: list[_Receive], sends: int, on_end: Callable[[], None]
+    ) -> None:
         try:
-            while batch.receives and not self.broken:
+            while receives and not self.broken:
                 # On a fast link, waking up for each segment would take the processor from training.
-                stride = self._window // 2
-                for work in reversed(batch.receives[:stride]):
+                stride = self._window // (2 * _SEGMENT)
+                for work, data, spare in reversed(receives[:stride]):
                     work.wait(_FOREVER)
-                    self._note_arrival()
-                del batch.receives[:stride]
-                self._release_sends()
-            for _ in range(0 if self.broken else batch.sends):
-                self._sending.popleft().wait(_FOREVER)
+                    if spare is not None:
+                        data.numpy()[:] = spare.numpy()
+                    self._note_arrival(lane, data.nbytes)
+                del receives[:stride]
+                if lane.held:
+                    self._release_sends(lane)
+            for _ in range(0 if self.broken else sends):
+                lane.sending.popleft().wait(_FOREVER)
                 self.heard = self.moved = time.monotonic()
         except RuntimeError:
             self.broken = True
-        self.finished += not self.broken
+        if not self.broken:
+            on_end()
+            with self._lock:
+                lane.unfinished -= 1
         self._changed.set()
 
-    def _note_arrival(self) -> None:
+    def _note_arrival(self, lane: _Lane, size: int) -> None:
         """Make the window what arrives within the lead. It shrinks only on a busy link."""
-        now, lead = time.monotonic(), _LEAD + 2 * self._round_trip
-        self.heard = self.moved = now
-        self._received += 1
-        self._arrivals.append(now)
-        while self._arrivals[0] < now - lead:
-            self._arrivals.popleft()
-        self._window = max(2, len(self._arrivals), self._window - bool(self._held))
+        with self._lock:
+            self.heard = self.moved = now = time.monotonic()
+            lane.received, self._recent = lane.received + size, self._recent + size
+            self._arrivals.append((now, size))
+            while self._arrivals[0][0] < now - _LEAD - 2 * self.round_trip:
+                self._recent -= self._arrivals.popleft()[1]
+            self._window = max(2 * _SEGMENT, self._recent, self._window - size * bool(lane.held))
 
     def _listen(self, on_notice: Callable[[bytes], bool]) -> None:
         with suppress(RuntimeError):
@@ -183,7 +234,7 @@ class GlooLink(Link):
         data = (len(notice).to_bytes(_LENGTH_BYTES, "little") + notice).ljust(_FRAME_BYTES)
         parts = [(from_buffer(data[:_FRAME_BYTES]), _FRAME_TAG)]
         if rest := data[_FRAME_BYTES:]:
-            parts += _segments([from_buffer(rest)], _REST)
+            parts += _segments([from_buffer(rest)], *_REST)
         with self._telling, unprofiled():
             return [self._start(self._group.send, *part) for part in parts]
 
@@ -202,7 +253,7 @@ class GlooLink(Link):
             if len(notice) < length <= _LONGEST_NOTICE:
                 # Memory is taken only for what really comes.
                 rest = torch.empty(length - len(notice), dtype=torch.uint8, device="cpu")
-                for segment in _segments([rest], _REST):
+                for segment in _segments([rest], *_REST):
                     self._start(self._group.recv, *segment).wait(_FOREVER)
                     self.heard = time.monotonic()
                 notice += rest.numpy().tobytes()
@@ -229,7 +280,31 @@ def unprofiled() -> Iterator[None]:
         torch.autograd._enable_record_function(True)
 
 
-def _segments(messages: list[Tensor], tag: int) -> list[tuple[Tensor, int]]:
+@contextmanager
+def _patient_threads() -> Iterator[None]:
+    """Threads that start in this context wait for a free core when they wake, on Linux.
+
+    gloo's thread would take the core from the one that holds its lock, and spin on that lock.
+    """
+    changed = False
+    with suppress(AttributeError, OSError):
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+            changed = True
+    try:
+        yield
+    finally:
+        if changed:
+            os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
+
+
+def _outlast(work: Any) -> None:
+    """A notice's bytes must stay until they are sent."""
+    with suppress(RuntimeError):
+        work.wait(_FOREVER)
+
+
+def _segments(messages: list[Tensor], tag: int, lane: int) -> list[tuple[Tensor, int]]:
     """Each has a tag that only a message of the expected length matches.
 
     gloo would take a shorter one without a word, and abort the process on a longer one.
@@ -238,7 +313,7 @@ def _segments(messages: list[Tensor], tag: int) -> list[tuple[Tensor, int]]:
     for data in messages:
         length = data.numel()
         parts = data.tensor_split(-(-length // _SEGMENT)) if length > _SEGMENT else [data]
-        segments += zip(
-            parts, repeat(_FIRST_DATA_TAG + zlib.crc32(b"%d %d" % (tag, length)) % 2**30)
-        )
+        for part in parts:
+            kind = b"%d %d %d %d" % (tag, lane, length, part.numel())
+            segments.append((part, _FIRST_DATA_TAG + zlib.crc32(kind) % 2**30))
     return segments

@@ -1,26 +1,42 @@
 """What a link to one neighbour is, whatever carries it, and the clock that times it."""
 
 import math
+import queue
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from collections.abc import Callable
 
-import torch
 from torch import Tensor
-
-# A peer, and the contiguous tensor that goes to it or comes from it.
-Message: TypeAlias = tuple[int, Tensor]
-# Waits for a posted batch, and returns the peers that were lost before their part of it ended.
-Finish: TypeAlias = Callable[[], set[int]]
 
 # Seconds to wait for others when this process is failing anyway.
 BRIEFLY = 1.0
 
 
+class Worker:
+    """A thread that does jobs in turn. Unlike an executor's, it still works in an exit handler."""
+
+    def __init__(self) -> None:
+        self._jobs: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
+        self._thread = threading.Thread(target=self._work, name="torchdec", daemon=True)
+        self._thread.start()
+
+    def submit(self, job: Callable[[], object]) -> None:
+        self._jobs.put(job)
+
+    def stop(self, seconds: float) -> None:
+        """Give the jobs so far that long to end."""
+        self._jobs.put(None)
+        self._thread.join(seconds)
+
+    def _work(self) -> None:
+        while (job := self._jobs.get()) is not None:
+            job()
+            del job  # It holds tensors, which must not outlive their owner.
+
+
 class Clock:
-    """All timeouts of a running job go by one of these, which a test can replace."""
+    """A running job's timeouts and background work go by one of these, which a test can replace."""
 
     def now(self) -> float:
         return time.monotonic()
@@ -28,28 +44,33 @@ class Clock:
     def wait(self, event: threading.Event, seconds: float) -> None:
         event.wait(seconds)
 
+    def worker(self) -> Worker:
+        return Worker()
+
 
 class Link(ABC):
-    """Carries batches of bytes, and beside them notices. Each kind keeps its order. No call blocks.
+    """Carries batches of bytes, and beside them notices, in order. No call blocks.
 
-    A message meets the oldest receive that has its tag and its length.
+    A message meets the oldest receive that has its tag, its lane and its length. The batches of a
+    lane end in order, so both ends must post them in the same one. Lanes do not wait for each
+    other.
 
     Attributes:
-        posted: The number of batches posted.
-        finished: The number that have ended well. They end in order.
+        round_trip: Its seconds, when the link was new.
         heard: When anything last came.
         moved: When part of a batch last moved, here or at the nodes that the peer waits for.
         closed: When the link closed, or infinity. No notice comes after that.
         broken: Whether the unfinished batches will never end.
     """
 
-    posted = finished = 0
+    round_trip = 0.0
     heard = moved = -math.inf
     closed, broken = math.inf, False
 
     @property
+    @abstractmethod
     def idle(self) -> bool:
-        return self.finished == self.posted
+        """Whether all batches have ended well."""
 
     @abstractmethod
     def open(self, changed: threading.Event, on_notice: Callable[[bytes], bool]) -> None:
@@ -59,8 +80,15 @@ class Link(ABC):
         """
 
     @abstractmethod
-    def post(self, receives: list[Tensor], sends: list[Tensor], tag: int) -> int:
-        """Start a batch of flat byte tensors on the CPU, and return its number."""
+    def post(
+        self,
+        receives: list[Tensor],
+        sends: list[Tensor],
+        tag: int,
+        lane: int,
+        on_end: Callable[[], None],
+    ) -> None:
+        """Start a batch of flat byte tensors on the CPU. If it ends well, some thread says so."""
 
     @abstractmethod
     def tell(self, notice: bytes) -> None:
@@ -73,37 +101,3 @@ class Link(ABC):
     @abstractmethod
     def release(self, seconds: float) -> None:
         """Cut, and give the link's threads so long to end."""
-
-
-def stage(
-    start: Callable[[list[Message], list[Message]], Finish],
-    receives: Sequence[Message],
-    sends: Sequence[Message],
-    device: torch.device,
-) -> Finish:
-    """Start a batch as bytes on `device`. Tensors that are elsewhere pass through a copy."""
-    targets = [(peer, _bytes(tensor)) for peer, tensor in receives]
-    inbound = [
-        (peer, data if data.device == device else torch.empty_like(data, device=device))
-        for peer, data in targets
-    ]
-    started = start(inbound, [(peer, _bytes(tensor).to(device)) for peer, tensor in sends])
-
-    def finish() -> set[int]:
-        lost = started()
-        for (_, target), (_, landed) in zip(targets, inbound, strict=True):
-            if landed is not target:
-                target.copy_(landed)
-        return lost
-
-    return finish
-
-
-def from_buffer(data: bytes) -> Tensor:
-    return torch.frombuffer(bytearray(data), dtype=torch.uint8)
-
-
-def _bytes(tensor: Tensor) -> Tensor:
-    """A flat uint8 view. NCCL lacks some dtypes, and gloo needs contiguous memory."""
-    ready = tensor.dtype == torch.uint8 and tensor.dim() == 1
-    return tensor if ready else tensor.view(-1).view(torch.uint8)

@@ -14,8 +14,9 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from torchdec.transport.batch import Batch, Message, stage
 from torchdec.transport.gloo import unprofiled
-from torchdec.transport.link import BRIEFLY, Finish, Message, stage
+from torchdec.transport.link import BRIEFLY
 from torchdec.transport.transport import Transport
 
 # Seconds between two looks at the unfinished batches.
@@ -23,7 +24,7 @@ _POLL = 0.05
 
 
 @dataclass
-class _Batch:
+class _Posted:
     """`messages` must stay alive until `work` has ended. The GPU waits since `awaited`."""
 
     work: Any
@@ -50,7 +51,7 @@ class NcclCarrier:
         keys = dist.PrefixStore("nccl", store)
         self._nccl: Any = dist.ProcessGroupNCCL(keys, rank, size, options)
         self._device, self._closing = device, threading.Event()
-        self._unfinished: deque[_Batch] = deque()
+        self._unfinished: deque[_Posted] = deque()
         receives, sends = ([(peer, self._byte()) for peer in transport.peers] for _ in "ab")
         if error := _run_within(timeout, partial(self._connect, receives, sends)):
             self._closing.set()
@@ -63,8 +64,10 @@ class NcclCarrier:
         self._watchdog = threading.Thread(target=self._watch, name="torchdec", daemon=True)
         self._watchdog.start()
 
-    def post(self, receives: Sequence[Message], sends: Sequence[Message]) -> Finish:
-        return stage(self._start_nccl, receives, sends, self._device) if receives or sends else set
+    def post(self, receives: Sequence[Message], sends: Sequence[Message]) -> Batch:
+        if not (receives or sends):
+            return Batch()
+        return stage(self._start_nccl, receives, sends, self._device)
 
     def close(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
@@ -87,7 +90,7 @@ class NcclCarrier:
     def _byte(self) -> torch.Tensor:
         return torch.empty(1, dtype=torch.uint8, device=self._device)
 
-    def _start_nccl(self, receives: list[Message], sends: list[Message]) -> Finish:
+    def _start_nccl(self, receives: list[Message], sends: list[Message]) -> Batch:
         # A short send can end before its receive has begun. With a byte in return it cannot, so
         # a rank whose batches have ended may close.
         sources, targets = ({peer for peer, _ in side} for side in (receives, sends))
@@ -99,20 +102,19 @@ class NcclCarrier:
                 for verb, messages in ((self._nccl.recv, receives), (self._nccl.send, sends)):
                     for peer, data in messages:
                         verb([data], peer, 0)
-                batch = _Batch(self._nccl._end_coalescing(), receives + sends)
+                batch = _Posted(self._nccl._end_coalescing(), receives + sends)
         except RuntimeError as error:
             raise self._broken(receives, str(error)) from error
         self._unfinished.append(batch)
-        return partial(self._order_streams, batch)
+        return Batch(partial(self._order_streams, batch))
 
-    def _order_streams(self, batch: _Batch) -> set[int]:
+    def _order_streams(self, batch: _Posted) -> None:
         self._transport.check_open()
         batch.awaited = time.monotonic()
         try:
             batch.work.wait()  # With a timeout, it would block the host.
         except RuntimeError as error:
             raise self._broken(batch.messages, str(error)) from error
-        return set()
 
     def _watch(self) -> None:
         torch.cuda.set_device(self._device)
@@ -131,7 +133,7 @@ class NcclCarrier:
         with suppress(RuntimeError):
             self._nccl.abort()
 
-    def _keep_deadlines(self, batch: _Batch, since: float, now: float) -> None:
+    def _keep_deadlines(self, batch: _Posted, since: float, now: float) -> None:
         transport, peers = self._transport, {peer for peer, _ in batch.messages}
         transport.beat(now, max([since, *(transport.links[peer].moved for peer in peers)]))
         for peer in peers:

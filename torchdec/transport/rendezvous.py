@@ -1,6 +1,10 @@
 """How the ranks first meet, and open a transport."""
 
-from typing import NamedTuple
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -23,7 +27,7 @@ from torchdec.transport.process_group import (
     rank_and_size,
 )
 from torchdec.transport.secret import Secret
-from torchdec.transport.store import GroupStore, MasterStore, Store
+from torchdec.transport.store import GroupStore, MasterStore
 from torchdec.transport.transport import Transport
 
 # The networks that this process has opened. A rank that runs the script again counts the same.
@@ -60,26 +64,32 @@ def open_transport(group: dist.ProcessGroup | None, settings: Settings) -> Trans
     config = dist.get_backend_config(group) if group else default_config(asked, settings.device)
     own = settings.identity(rank, backend := choose_backend(asked, settings.device, config))
     master = None if is_users(group) else MasterStore(rank, f"torchdec/network{_opened}", timeout)
-    place: Store | None = master
+    place: Any = master
     if group is not None:
         # The public get_group_store() is missing from torch 2.7.
         keys = dist.distributed_c10d._get_process_group_store(group)
         place = GroupStore(dist.PrefixStore("torchdec", keys))
-    assert place is not None
     lobby = Lobby(place, own, size, settings.min_nodes, timeout)
     name, ranks = (start := lobby.enter()) or ("", [rank])
     store = dist.PrefixStore(name, lobby.store)
+    membership = Membership(rank, size, settings.graphs.possible_edges, ranks, settings.bridge)
+
+    def connect_to(peer: int) -> Link:
+        return GlooLink(dist.PrefixStore(name, place.open()), rank, peer, timeout)
+
+    # A link takes several round trips, so all are made at once, each with a client of its own.
+    # Where the store has only one, they take turns in rising order, which cannot deadlock.
+    peers = sorted(membership.neighbours(rank, membership.view.edges))
+    jobs: dict[int, Callable[[], Link]] = {peer: partial(connect_to, peer) for peer in peers}
+    if place.many_clients:
+        jobs = {peer: _begin(job) for peer, job in jobs.items()}
     if start and settings.min_nodes is None:
         forget_watchdog_signal(store)
         try:
             group = group or make_default_group(store, config, settings.device, timeout)
         except RuntimeError as error:
             raise RuntimeError(explain_gloo(store, rank, "another rank", error)) from error
-
-    membership = Membership(rank, size, settings.graphs.possible_edges, ranks, settings.bridge)
-    # Making a link blocks until the peer does too. Rising order cannot deadlock.
-    peers = sorted(membership.neighbours(rank, membership.view.edges))
-    links: dict[int, Link] = {peer: GlooLink(store, rank, peer, timeout) for peer in peers}
+    links = {peer: job() for peer, job in jobs.items()}
     dialer = StoreDialer(master or GroupStore(store), own, timeout, newcomer=not start)
     transport = Transport(membership, links, timeout, dialer if settings.tolerant else None)
     if backend == "nccl":
@@ -91,3 +101,17 @@ def open_transport(group: dist.ProcessGroup | None, settings: Settings) -> Trans
         transport.dial()
     _opened += 1
     return transport
+
+
+def _begin(job: Callable[[], Link]) -> Callable[[], Link]:
+    """Returns what waits for the result. An executor's threads would hold up a failed process."""
+    future: Future[Link] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(job())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="torchdec", daemon=True).start()
+    return future.result

@@ -22,9 +22,11 @@ class Store(ABC):
     Attributes:
         hosting: Whether this process is its server.
         public: Whether strangers may come. In a process group, they are members already.
+        many_clients: Whether `open` can really give a new one. Before torch 2.8, a group's cannot.
     """
 
     host, place, hosting, public = "", "the process group's store", False, False
+    many_clients = True
 
     @abstractmethod
     def open(self) -> Any:
@@ -65,6 +67,7 @@ class GroupStore(Store):
 
     def __init__(self, store: Any) -> None:
         self._store, self._gone = store, False
+        self.many_clients = hasattr(store, "clone")
 
     def open(self) -> Any:
         if self._gone:
@@ -74,7 +77,7 @@ class GroupStore(Store):
         except RuntimeError:
             self._gone = True
             raise
-        return self._store.clone() if hasattr(self._store, "clone") else self._store
+        return self._store.clone() if self.many_clients else self._store
 
 
 def write(store: Any, key: str, value: Any) -> None:

@@ -20,8 +20,9 @@ from torchdec.coordination import (
     parse,
     unexpected,
 )
+from torchdec.transport.batch import Batch, Message, stage
 from torchdec.transport.dialer import Dialer
-from torchdec.transport.link import BRIEFLY, Clock, Finish, Link, Message, stage
+from torchdec.transport.link import BRIEFLY, Clock, Link
 
 OUT_OF_STEP = (
     "Every rank must make the same calls in the same order. One may take fewer steps than the "
@@ -43,7 +44,7 @@ _CPU = torch.device("cpu")
 class Carrier(Protocol):
     """Takes the payloads in the links' place, as NCCL does between GPUs."""
 
-    def post(self, receives: Sequence[Message], sends: Sequence[Message]) -> Finish: ...
+    def post(self, receives: Sequence[Message], sends: Sequence[Message]) -> Batch: ...
     def close(self, seconds: float) -> None: ...
 
 
@@ -61,7 +62,9 @@ class Transport:
         dialer: Makes new links, in a job that outlives lost peers. Without one, a loss is an error.
         failure: Why the transport can no longer be used, if so.
         aborted: Whether an error has been raised, which may have ended an exchange half-way.
-        waited: The seconds spent waiting for each peer's batches.
+        waited: The seconds spent waiting for each peer's batches. `blocked` has all waits.
+        sent: The bytes that have been posted to each peer.
+        on_end: Is called, in any thread, when a batch has ended well.
         notes: For each topic, the last notes that have come, each after its sender.
     """
 
@@ -81,6 +84,9 @@ class Transport:
         self.failure: str | None = None
         self.aborted = False
         self.waited: dict[int, float] = defaultdict(float)
+        self.sent: dict[int, int] = defaultdict(int)
+        self.blocked = 0.0
+        self.on_end: Callable[[], None] = lambda: None
         self.notes: dict[int, deque[tuple[int, Any]]] = defaultdict(partial(deque, maxlen=256))
         self._changed = threading.Event()
         self._reasons: dict[int, str] = {}
@@ -92,23 +98,28 @@ class Transport:
     def peers(self) -> set[int]:
         return self.coordinator.peers
 
-    def post(self, receives: Sequence[Message], sends: Sequence[Message], tag: int) -> Finish:
-        """Start a batch. The tensors must be left alone until it has been finished, once.
+    def post(
+        self, receives: Sequence[Message], sends: Sequence[Message], tag: int, lane: int = 0
+    ) -> Batch:
+        """Start a batch. The tensors must be left alone until it has landed.
 
         Keep to NCCL's rules, the stricter set: all ranks post their batches in the same order, and
-        a batch holds the receives and the sends that belong together.
+        a batch holds the receives and the sends that belong together. Without a `carrier`, the
+        order need only be the same within each lane.
         """
+        for peer, data in sends:
+            self.sent[peer] += data.nbytes
         if self.carrier is None:
-            return self.post_on_links(receives, sends, tag)
+            return self.post_on_links(receives, sends, tag, lane)
         self.check_open()
         return self.carrier.post(receives, sends)
 
     def post_on_links(
-        self, receives: Sequence[Message], sends: Sequence[Message], tag: int
-    ) -> Finish:
+        self, receives: Sequence[Message], sends: Sequence[Message], tag: int, lane: int = 0
+    ) -> Batch:
         """As `post`, for what the host itself reads."""
         self.check_open()
-        return stage(partial(self._start, tag=tag), receives, sends, _CPU)
+        return stage(partial(_OnLinks, self, tag, lane), receives, sends, _CPU)
 
     def send_note(self, topic: int, value: Any) -> None:
         self._tell(self.peers, ["note", topic, value])
@@ -146,6 +157,7 @@ class Transport:
                     f"s. That rank is alive, but the ranks wait for each other. {OUT_OF_STEP}"
                 )
             self.clock.wait(self._changed, min(_TICK, self.timeout / _BEATS))
+        self.blocked += now - start
         self.report()
         return True
 
@@ -269,17 +281,22 @@ class Transport:
         self.aborted = True
         return RuntimeError(self.failure)
 
-    def close(self, patient: bool) -> None:
-        """Let the transfers in flight end, if they do soon, so that slower peers see no failure."""
+    def close(self, patient: bool, busy: Callable[[], bool] = lambda: False) -> None:
+        """Let the transfers in flight end, if they do soon, so that slower peers see no failure.
+
+        While the background is `busy`, it has more of them to post.
+        """
         seconds, start = self.timeout if patient and not self.failure else BRIEFLY, self.clock.now()
 
         def settled(peer: int) -> bool:
+            if self.carrier is None and busy():
+                return any(self.trouble(other, start) for other in self.peers)
             return self.has_arrived(peer) or bool(self.trouble(peer, start))
 
         if self.dialer is not None:
             self.dialer.close()
         if self.failure is None:
-            self.wait_briefly(lambda: all(map(settled, self.peers)), 2 * seconds)
+            self.wait_briefly(lambda: all(map(settled, self.peers)), 2 * seconds, _TICK / 20)
         if self.carrier is not None:
             self.carrier.close(seconds)
         for peer in (peer for peer in self.peers if not self.has_arrived(peer) and patient):
@@ -293,28 +310,6 @@ class Transport:
         for peer, link in links.items():
             self._reasons.pop(peer, None)
             link.open(self._changed, partial(self._hear, peer, link))
-
-    def _start(self, receives: list[Message], sends: list[Message], tag: int) -> Finish:
-        parts: dict[int, tuple[list[torch.Tensor], list[torch.Tensor]]] = {}
-        for side, messages in enumerate((receives, sends)):
-            for peer, data in messages:
-                parts.setdefault(peer, ([], []))[side].append(data)
-        links = {peer: self.links[peer] for peer in parts if peer in self.peers}
-        numbers = {peer: link.post(*parts[peer], tag) for peer, link in links.items()}
-
-        def finish() -> set[int]:
-            start, late = self.clock.now(), set(links)
-
-            def needed() -> list[int]:
-                for peer in [peer for peer in late if links[peer].finished >= numbers[peer]]:
-                    late.remove(peer)
-                    self.waited[peer] += self.clock.now() - start
-                return [p for p in late if p in self.peers and self.links[p] is links[p]]
-
-            self.wait(lambda: not needed(), needed)
-            return late.union(parts.keys() - links.keys())
-
-        return finish
 
     def _hear(self, peer: int, link: Link, text: bytes) -> bool:
         """Take a notice, in the link's thread, and return whether the peer stays."""
@@ -353,3 +348,51 @@ class Transport:
         self._tell(self.peers, ["leaving", self.failure and self.failure[:_REASON_LENGTH]])
         links = [self.links[peer] for peer in self.peers]
         self.wait_briefly(lambda: all(link.closed < math.inf for link in links), seconds)
+
+
+class _OnLinks(Batch):
+    def __init__(
+        self,
+        transport: Transport,
+        tag: int,
+        lane: int,
+        receives: list[Message],
+        sends: list[Message],
+    ) -> None:
+        super().__init__()
+        parts: dict[int, tuple[list[torch.Tensor], list[torch.Tensor]]] = {}
+        for side, messages in enumerate((receives, sends)):
+            for peer, data in messages:
+                parts.setdefault(peer, ([], []))[side].append(data)
+        self._transport, self._peers, self._ends = transport, set(parts), dict[int, float]()
+        self._links = {peer: transport.links[peer] for peer in parts if peer in transport.peers}
+        for peer, link in self._links.items():
+            link.post(*parts[peer], tag, lane, partial(self._note_end, peer))
+
+    @property
+    def ended(self) -> bool:
+        return not self._late()
+
+    @property
+    def lost(self) -> set[int]:
+        return self._peers.difference(self._ends)
+
+    def wait(self, meanwhile: Callable[[], object] = lambda: None) -> None:
+        def done() -> bool:
+            meanwhile()
+            return self.ended
+
+        transport, start = self._transport, self._transport.clock.now()
+        transport.wait(done, self._late)
+        for peer, end in list(self._ends.items()):
+            transport.waited[peer] += max(0.0, end - start)
+
+    def _late(self) -> list[int]:
+        peers, links = self._transport.peers, self._transport.links
+        waiting = ((peer, link) for peer, link in self._links.items() if peer not in self._ends)
+        return [peer for peer, link in waiting if peer in peers and links[peer] is link]
+
+    def _note_end(self, peer: int) -> None:
+        self._ends[peer] = self._transport.clock.now()
+        if len(self._ends) == len(self._links):
+            self._transport.on_end()
