@@ -326,6 +326,8 @@ class World(Clock):
                 self._work(each)
         except Killed:
             pass
+        except Exception as error:  # at its exit
+            self._error = error
         each.kept.clear()
         self._alive.remove(each)
         if not self._over:

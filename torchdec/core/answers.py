@@ -1,11 +1,13 @@
 """Lending the parameters out, to show a node's answer or the mean of all."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdec.coordination import fits
 from torchdec.core.buffers import Averager
 from torchdec.core.first_step import FirstStep
 from torchdec.core.model_tensors import restored
@@ -33,26 +35,34 @@ class Answers:
         answer: Callable[[], Tensor],
         first_step: FirstStep,
         patterns: list[str] | None,
-        site: int | None = None,
-        buffered: bool = True,
+        site: int,
     ) -> Iterator[None]:
-        """With the `site` of the user's call, it first waits for all ranks.
+        """Wait for all ranks at the `site` of the user's call, and show the mean."""
+        own = patterns if self._averager.choose(patterns) else False
+        calls = self._space.member.barrier(Purpose.AVERAGE, site, own)
+        with self._showing_mean(answer, first_step, patterns, bool(_with_buffers(calls))):
+            yield
 
-        They compare their buffers only if any that has made the call is `buffered`.
-        """
+    def join(self, answer: Callable[[], Tensor], first_step: FirstStep, calls: list[Any]) -> None:
+        """Take part in the other ranks' calls."""
+        patterns = _with_buffers(calls)
+        with self._showing_mean(answer, first_step, next(iter(patterns), []), bool(patterns)):
+            pass
 
+    def _showing_mean(
+        self,
+        answer: Callable[[], Tensor],
+        first_step: FirstStep,
+        patterns: list[str] | None,
+        compare: bool,
+    ) -> AbstractContextManager[None]:
         def average(own: Tensor) -> Tensor:
             self._space.raise_if_failed()
             first_step.check_weights()
-            self._averager(mean := own.clone(), self._space.layout.slots, patterns, buffered)
+            self._averager(mean := own.clone(), self._space.layout.slots, patterns, compare)
             return mean
 
-        if site is not None:
-            own = patterns, bool(self._averager.choose(patterns))
-            calls = self._space.member.barrier(Purpose.AVERAGE, site, own)
-            buffered = any(has_buffers for _, has_buffers in calls)
-        with self.showing(answer, average):
-            yield
+        return self.showing(answer, average)
 
     @contextmanager
     def showing(
@@ -71,3 +81,8 @@ class Answers:
             finally:
                 self._own = outer
                 space.shard.drop_gathered_weights()
+
+
+def _with_buffers(calls: list[Any]) -> list[list[str] | None]:
+    """The patterns of the ranks that have buffers. If none has, they need not compare them."""
+    return [patterns for patterns in calls if fits(patterns, list[str] | None)]

@@ -314,10 +314,8 @@ class Method(torch.optim.Optimizer):
         finally:
             self._space.idle = False
 
-    def _join_average(self, calls: list[tuple[list[str] | None, bool]]) -> None:
-        patterns, buffered = calls[0][0], any(has_buffers for _, has_buffers in calls)
-        with self._answers.averaging(self._answer, self._first_step, patterns, buffered=buffered):
-            pass
+    def _join_average(self, calls: list[Any]) -> None:
+        self._answers.join(self._answer, self._first_step, calls)
 
     def _check_ready(self) -> None:
         self._answers.check_outside("step()")
