@@ -129,6 +129,22 @@ def test_survivors_hold_the_same_weights_whenever_the_loss_comes(topology):
     assert parted, "in some schedule, only some of them must have used a round"
 
 
+def resumes_with_another_momentum(rank):
+    """As from a checkpoint between a loss and its mending."""
+    run = Run(600, network=torchdec.connect("complete"), **LATE)
+    run.steps(9)
+    state = run.optimizer.state_dict()
+    state["torchdec"]["changes"] = ["SPLIT"]
+    state["torchdec"]["channels"]["x"]["memory"]["outer momentum"] += rank
+    run.optimizer.load_state_dict(state)
+    run.steps(9)
+    return run.agreed()
+
+
+def test_a_renewal_mends_too():
+    assert torch.equal(*memory.run(2, resumes_with_another_momentum))
+
+
 class FailsInTheSecondHop:
     def encode(self, x, generator):
         if getattr(self, "armed", False) and len(x) == 1:
@@ -153,6 +169,7 @@ def fails_in_the_background(rank):
 def test_an_error_in_the_background_is_raised_by_a_step():
     failures = memory.outcomes(3, fails_in_the_background, links=FAR)
     assert [each.kind for each in failures] == [RuntimeError, ZeroDivisionError, RuntimeError]
+    assert "rank 1 failed in a mean, with ZeroDivisionError: the user's own" in failures[0].message
 
 
 def graphs(rank):
@@ -243,9 +260,11 @@ def test_auto_spends_local_steps_and_delay_only_where_the_link_needs_them(monkey
     near, _ = memory.run(3, chooses, 0.25, links={"jitter": 0.0})[0]
     assert (near[0], near[1], near[-1]) == (8, 1, 0)
     far, seconds = memory.run(3, chooses, 0.03, links=FAR)[0]
-    assert 3 <= far[1] <= 12
-    assert far[-1] >= 2
-    assert seconds < 1.5 * 0.03
+    assert 3 <= far[1] <= 16
+    assert seconds < 0.03 + 0.17 / far[1]
+    between, seconds = memory.run(3, chooses, 0.2, links=FAR)[0]
+    assert (between[1], between[-1]) == (1, 1)
+    assert seconds == pytest.approx(0.2, rel=0.05)
 
 
 def waits(rank, seconds, width, options, pause=0.0):

@@ -89,6 +89,9 @@ class FirstStep:
         self._fill_memory(changes)
         if self._space.sends_changes:
             self._space.reducer.set_references(slice(None), self._mean(1.0)[0])
+        # The change may have come between a loss and its mending.
+        for reducer in self._space.reducers.values():
+            reducer.mend()
 
     def _merge(self, weight: float) -> None:
         """Set all nodes' parameters to their weighted mean."""

@@ -56,6 +56,7 @@ class MeanReducer(Reducer):
     def __init__(self, wire: Wire, width: int, fragments: int = 1) -> None:
         super().__init__(wire, width, fragments)
         self._rounds: dict[int, MeanRound] = {}
+        self._edges: list[Edge] = self.comm.edges
         self._open({})
 
     def use(self, compressor: Compressor | None, fragments: int) -> None:
@@ -107,9 +108,7 @@ class MeanReducer(Reducer):
     @property
     def damaged(self) -> bool:
         comm = self.comm
-        return comm.tolerant and not (set(comm.edges) - comm.membership.lost).issuperset(
-            self._edges
-        )
+        return comm.tolerant and not self.routes.edges <= set(comm.edges) - comm.membership.lost
 
     def mend(self) -> None:
         """Go on with trees of the edges that are left, and with the same reference on all nodes."""
@@ -123,7 +122,12 @@ class MeanReducer(Reducer):
                 zeros = torch.zeros_like(self.references[0])
                 shared[_MOMENTUM] = self.memory.setdefault(_MOMENTUM, zeros)
             self.comm.average(list(shared.values()))
-        self._open({"references": self.references})
+        self._open({"references": self.references, "edges": self.comm.edges})
+
+    def load(self, state: dict[str, Any]) -> None:
+        """Rounds from before edges were saved had all of them."""
+        edges = graphs_of(self.topology).union.pairs if "rounds" in state else self.comm.edges
+        super().load({"edges": edges} | state)
 
     def describe(self) -> str:
         size = f"{self.round_bytes} bytes in {len(self.fragments)} fragments"
@@ -140,8 +144,7 @@ class MeanReducer(Reducer):
 
     def _open(self, state: dict[str, Any]) -> None:
         like, count = self.wire.like, len(self.fragments)
-        whole = graphs_of(self.topology).union.pairs if "rounds" in state else self.comm.edges
-        self._edges = [(a, b) for a, b in state.get("edges", whole)]
+        self._edges = [(a, b) for a, b in state.get("edges", self._edges)]
         self.routes = routes = self._route(count, self._edges)
         self.chunk_codec = ChunkCodec(
             self.wire.compressor, length := self._length(count, routes), like

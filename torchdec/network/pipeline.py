@@ -25,6 +25,7 @@ class Pipeline:
         self._transport, self._rounds = transport, list[TreeRound]()
         self._lock = threading.Lock()
         self._worker: Worker | None = None
+        self._error: Exception | None = None
         # What the background must share with the training thread.
         self._inference = False
         self._stream: torch.cuda.Stream | None = None
@@ -84,6 +85,11 @@ class Pipeline:
     @contextmanager
     def _in_the_foreground(self) -> Iterator[None]:
         with self._lock:
+            if self._error is not None:
+                # Peers would take a later round's hop for the one that is missing.
+                cause = f"{type(self._error).__name__}: {self._error}"
+                self._transport.abort(f"rank {self._transport.rank} failed in a mean, with {cause}")
+                raise self._error
             yield
         self._wake()
 
@@ -105,8 +111,6 @@ class Pipeline:
             self._sweep()
         _check_header(round)
         self._rounds = [each for each in self._rounds if not each.done]
-        if round.error is not None:
-            raise round.error
 
     def _sweep(self) -> bool:
         """Move each round a hop further if it can go, and return whether any did."""
@@ -137,10 +141,8 @@ class Pipeline:
                 if self._stream is not None:
                     contexts.enter_context(torch.cuda.stream(self._stream))
                 self._catch_up()
-        except Exception as error:  # It belongs to whoever waits for these rounds.
-            for each in self._rounds:
-                each.error = error
-            self._rounds = []
+        except Exception as error:  # The training thread raises it.
+            self._error, self._rounds = error, []
         finally:
             self._lock.release()
 

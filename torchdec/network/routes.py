@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchdec.coordination import Edge
+from torchdec.coordination import Edge, edge_of
 from torchdec.topology import Trees
 from torchdec.transport import HEADER_BYTES
 
@@ -114,6 +114,12 @@ class Routes:
         """What each node of the job sends for one mean, with a header for each of its peers."""
         messages, peers = self._loads
         return messages * message_bytes + peers * HEADER_BYTES
+
+    @cached_property
+    def edges(self) -> set[Edge]:
+        """Those that any tree uses."""
+        chunks, children = np.nonzero(self._depths > 0)
+        return set(map(edge_of, children.tolist(), self._parents[chunks, children].tolist()))
 
     @cached_property
     def crossings(self) -> int:

@@ -39,7 +39,6 @@ class TreeRound:
         posted: The number of hops that have been posted, or that the round begins after.
         batch: The last of them, until its messages have been taken in.
         header: Raises if a peer is in another round. It may wait.
-        error: What has ended the round in the background, if anything.
     """
 
     def __init__(
@@ -55,12 +54,11 @@ class TreeRound:
         self.hops, self.posted, self.device = len(routes.hops), first_hop, cargo.totals.device
         self.batch: Batch | None = None
         self.header: Pending = Batch()
-        self.error: Exception | None = None
         self._inbox = cargo.totals
 
     @property
     def done(self) -> bool:
-        return self.error is not None or (self.posted == self.hops and self.batch is None)
+        return self.posted == self.hops and self.batch is None
 
     @property
     def ready(self) -> bool:

@@ -22,6 +22,9 @@ _HOP = 0.003
 _SAMPLE = 1 << 19
 # With the user's local steps, a step that takes so many times as long gets a warning.
 _TOO_SLOW = 1.5
+# Of the methods that take at most so many times the least time, the one that needs the fewest steps
+# is chosen. A run has a fixed number of those, and then ends at a lower loss.
+_NEARLY = 1.15
 
 
 class Stopwatch:
@@ -52,7 +55,10 @@ class Stopwatch:
             waited = rounds * max(0.0, late) / max(1, rounds * delay)
             return max(own + waited, (updates + tracking) / _BUSY)
 
-        choice = min(menu.all(), key=lambda each: seconds(each) * menu.steps_needed(each))
+        times = {each: seconds(each) * menu.steps_needed(each) for each in menu.all()}
+        limit = _NEARLY * min(times.values())
+        quick = (each for each, time in times.items() if time <= limit)
+        choice = min(quick, key=lambda each: (menu.steps_needed(each), times[each]))
         if menu.local_steps and seconds(choice) > _TOO_SLOW * step:
             warnings.warn(
                 f'traffic="auto" cannot hide the exchange behind local_steps={choice.local_steps}. '

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from torchdec.compression import Int8, LowBit
 from torchdec.exchange import Cost, MeanReducer
+from torchdec.topology import graphs_of
 from torchdec.training.options import Options
 from torchdec.training.outer import Outer
 from torchdec.training.tracking import tracking_period
@@ -16,6 +17,8 @@ from torchdec.training.tracking import tracking_period
 _FEWEST_NUMBERS = 1 << 13
 # With fewer, each mean arrives so late that the loss suffers.
 _FEWEST_FRAGMENTS = 4
+# At one bit each, so many numbers take 50 ms of a link of 20 Mbit/s.
+_SMALL = 1 << 19
 # Outer momentum pays only after more local steps than these.
 _PLAIN_STEPS, _MOST_MOMENTUM = 8, 0.8
 # Adam divides by one node's noise, which is larger than the mean's, so its steps are shorter than
@@ -23,9 +26,11 @@ _PLAIN_STEPS, _MOST_MOMENTUM = 8, 0.8
 _BOOSTED_STEPS, _MOST_BOOST = 2, 1.6
 # The local steps and delays that "auto" considers.
 _LADDER = sorted({steps << power for steps in (1, 3) for power in range(11)})
-# The steps that a run needs grow by about this power of its local steps. A step of delay counts as
-# so many of them, under Adam and under SGD, and coarse messages add a factor.
-_GROWTH, _LATENESS, _COARSENESS = 0.2, {True: 2, False: 4}, {8: 1.0, 4: 1.01, 2: 1.04, 1: 1.1}
+# The steps that a run needs grow by about this power of its local steps, and by a factor for coarse
+# messages.
+_GROWTH, _COARSENESS = 0.3, {8: 1.0, 4: 1.01, 2: 1.04, 1: 1.1}
+# One step of delay adds this share under Adam, and under SGD. More add it by this power.
+_LATENESS, _LATENESS_GROWTH = {True: 0.1, False: 0.2}, 1.4
 
 
 class Choice(NamedTuple):
@@ -68,6 +73,17 @@ class Menu:
         self.local_steps = given.local_steps if given.local_steps > 1 else None
         self._fewest = max(given.fragments, given.delay or 1)
 
+    @property
+    def _goes_whole(self) -> bool:
+        """Each fragment may wait for a round trip, which outweighs all of a small model's bytes.
+
+        Fragments stay where released programs have them: off the complete graph, and on the two or
+        three nodes for which that is the ring.
+        """
+        size, edges = self._reducer.comm.size, graphs_of(self._reducer.topology).union.pairs
+        complete = size > 3 and 2 * len(edges) == size * (size - 1)
+        return complete and self._reducer.width < _SMALL and self._given.fragments == 1
+
     def within(self, traffic: float) -> Choice:
         """The best method that sends at most that share of all-reduce's bytes."""
         head = [(8, 1), (4, 1), (2, 1)]
@@ -78,6 +94,8 @@ class Menu:
         for bits, least in pairs:
             steps = max(least, self._fewest)
             choice = self._choice(bits, steps, self._fragments(steps) if self._adaptive else 1)
+            if self._goes_whole and choice.fragments > 1:
+                choice = choice._replace(fragments=1, delay=1)
             if self.share(choice, "budget") <= traffic:
                 return choice
         raise ValueError(
@@ -100,8 +118,8 @@ class Menu:
 
     def steps_needed(self, choice: Choice) -> float:
         """Roughly how many times all-reduce's steps it takes to the same loss."""
-        drift = choice.local_steps + _LATENESS[self._adaptive] * (choice.delay or 0)
-        return float(drift**_GROWTH * _COARSENESS[choice.bits])
+        late = _LATENESS[self._adaptive] * (choice.delay or 0) ** _LATENESS_GROWTH
+        return float(choice.local_steps**_GROWTH * _COARSENESS[choice.bits] * (1 + late))
 
     def bytes_a_step(self, choice: Choice, kind: str) -> tuple[float, float]:
         """One kind of `Cost` for a step: of the parameters, and of tracking."""

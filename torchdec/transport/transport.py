@@ -64,7 +64,7 @@ class Transport:
         aborted: Whether an error has been raised, which may have ended an exchange half-way.
         waited: The seconds spent waiting for each peer's batches. `blocked` has all waits.
         sent: The bytes that have been posted to each peer.
-        on_end: Is called, in any thread, when a batch has ended well.
+        on_end: Is called, in any thread, when a batch may have ended.
         notes: For each topic, the last notes that have come, each after its sender.
     """
 
@@ -222,6 +222,7 @@ class Transport:
             self.coordinator.lose(peer)
             self.membership.record(f"rank {self.rank} lost rank {peer}, and trains on: {cause}")
             self._changed.set()
+            self.on_end()
             self.dial()
 
     def reject(self, peer: int, cause: str) -> None:
@@ -394,5 +395,5 @@ class _OnLinks(Batch):
 
     def _note_end(self, peer: int) -> None:
         self._ends[peer] = self._transport.clock.now()
-        if len(self._ends) == len(self._links):
+        if self.ended:
             self._transport.on_end()
