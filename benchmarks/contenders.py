@@ -1,8 +1,11 @@
 """The ways of training that the benchmarks compare. Each turns a model into a training step."""
 
-from collections.abc import Callable
+import logging
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
@@ -79,6 +82,51 @@ def add_diloco(
 def diloco(model: nn.Module, **options: Any) -> Step:
     add_diloco(optimizer := sgd(model.parameters()), **options)
     return _loop(model, optimizer)
+
+
+@contextmanager
+def streaming_diloco(
+    model: nn.Module, inner: torch.optim.Optimizer, every: int, delay: int, **outer: float
+) -> Iterator[None]:
+    """torchft's own, with two fragments. Each rank is a replica, and rank 0 has the lighthouse."""
+    from torchft import Manager, ProcessGroupGloo, local_sgd
+    from torchft.coordination import LighthouseServer
+
+    logging.getLogger("torchft").setLevel(logging.ERROR)
+    rank, size, host = dist.get_rank(), dist.get_world_size(), os.environ["BENCHMARK_ADDRESS"]
+    lighthouse = None if rank else LighthouseServer(bind=f"{host}:0", min_replicas=size)
+    dist.broadcast_object_list(port := [lighthouse and lighthouse.address().rpartition(":")[2]])
+    store = dist.TCPStore(host, 0, is_master=True, wait_for_workers=False)
+    manager = Manager(
+        ProcessGroupGloo(),
+        model.load_state_dict,
+        model.state_dict,
+        min_replica_size=size,
+        use_async_quorum=False,
+        rank=0,
+        world_size=1,
+        store_addr=host,
+        store_port=store.port,
+        lighthouse_addr=f"http://{os.environ['MASTER_ADDR']}:{port[0]}",
+        replica_id=str(rank),
+        hostname=host,
+        init_sync=False,
+    )
+    params = list(model.parameters())
+    sizes = list(accumulate(param.numel() for param in params))
+    cut = 1 + min(range(len(sizes)), key=lambda i: abs(2 * sizes[i] - sizes[-1]))
+    halves = [nn.ParameterList(half) for half in (params[:cut], params[cut:])]
+    outers = [
+        torch.optim.SGD(half, outer["outer_lr"], outer["momentum"], nesterov=True)
+        for half in halves
+    ]
+    options = {"pin_memory": False, "use_bucketization": True, "fragment_sync_delay": delay}
+    with local_sgd.DiLoCo(manager, halves, inner, outers, every, **options):
+        yield
+    dist.barrier()
+    manager.shutdown(wait=False)
+    if lighthouse:
+        lighthouse.shutdown()
 
 
 def decent_dp(model: nn.Module, bucket: int) -> Step:

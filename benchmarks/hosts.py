@@ -1,20 +1,23 @@
 """Test hosts on one machine: a network namespace for each rank, behind a rate-limited link.
 
 It needs root, and `ip` and `tc` from iproute2. The switch lives in a namespace of its own, so the
-machine's real network is never touched.
+machine's real network is never touched. Links with delay also need a C compiler.
 """
 
 import ctypes
+import fcntl
 import json
 import os
 import shutil
 import signal
 import socket
+import struct
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,11 +26,20 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+# From linux/if_tun.h: the request, and the flags for IP packets without a prefix.
+_TUNSETIFF, _IFF_TUN, _IFF_NO_PI = 0x400454CA, 0x0001, 0x1000
+
 
 def _run(command: str) -> None:
     done = subprocess.run(command.split(), capture_output=True, text=True)
     if done.returncode:
         raise SystemExit(f"`{command}` failed: {done.stderr.strip()}")
+
+
+def _enter(name: str) -> None:
+    with open(f"/run/netns/{name}") as namespace:
+        if ctypes.CDLL(None).setns(namespace.fileno(), 0):
+            raise SystemExit(f"cannot enter the namespace {name}.")
 
 
 def free_port() -> int:
@@ -54,15 +66,14 @@ class Hosts:
             "GLOO_SOCKET_IFNAME": "eth0" if self.namespaces else "lo",
             "OMP_NUM_THREADS": "1",
             "TORCH_CPP_LOG_LEVEL": "ERROR",
+            "RUST_LOG": "error",
             "BENCHMARK_ADDRESS": _address(rank) if self.namespaces else "127.0.0.1",
         }
 
     def enter(self, rank: int) -> None:
         """Move the calling thread, and those that it starts, to a rank's host."""
         if self.namespaces:
-            with open(f"/run/netns/{self.namespaces[rank]}") as namespace:
-                if ctypes.CDLL(None).setns(namespace.fileno(), 0):
-                    raise SystemExit(f"cannot enter the namespace {self.namespaces[rank]}.")
+            _enter(self.namespaces[rank])
 
     def start(
         self, arguments: Sequence[str], environment: dict[str, str]
@@ -140,28 +151,62 @@ def unsent_bytes() -> int:
 
 
 @contextmanager
-def hosts(count: int, megabits: float | None) -> Iterator[Hosts]:
-    """Hosts whose links carry that many Mbit/s each way. `None` means plain loopback."""
+def hosts(
+    count: int, megabits: float | None, round_trip: float = 0.0, loss: float = 0.0
+) -> Iterator[Hosts]:
+    """Hosts whose links carry that many Mbit/s each way. `None` means plain loopback.
+
+    With a `round_trip`, in seconds, the share `loss` of the packets is dropped at random.
+    """
     if megabits is None:
         yield Hosts(count)
         return
     if os.geteuid() or not (shutil.which("ip") and shutil.which("tc")):
         raise SystemExit("network namespaces need root, and `ip` and `tc` from iproute2.")
     switch, *names = (f"torchdec{os.getpid()}-{name}" for name in ["switch", *range(count)])
-    limit = f"root tbf rate {megabits}mbit burst 256kb latency 200ms"
+    limit = f"root tbf rate {megabits}mbit burst {32 if round_trip else 256}kb latency 200ms"
     # Being terminated must still delete the namespaces.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("terminated"))
     with ExitStack() as stack:
         for name in [switch, *names]:
             _run(f"ip netns add {name}")
             stack.callback(_run, f"ip netns delete {name}")
-        _run(f"ip -n {switch} link add bridge0 up type bridge")
+        if round_trip:
+            stack.enter_context(_delay_line(names, [round_trip / 2, megabits * 1e6 / 8, loss]))
+        else:
+            _bridge(switch, names, limit)
         for rank, name in enumerate(names):
-            _run(f"ip -n {switch} link add port{rank} type veth peer name eth0 netns {name}")
-            _run(f"ip -n {switch} link set port{rank} master bridge0 up")
             _run(f"ip -n {name} address add {_address(rank)}/24 dev eth0")
-            _run(f"ip -n {name} link set eth0 up")
+            _run(f"ip -n {name} link set eth0 up txqueuelen 10000")
             _run(f"ip -n {name} link set lo up")
             _run(f"tc -n {name} qdisc add dev eth0 {limit}")
-            _run(f"tc -n {switch} qdisc add dev port{rank} {limit}")
         yield Hosts(count, names)
+
+
+def _bridge(switch: str, names: list[str], limit: str) -> None:
+    _run(f"ip -n {switch} link add bridge0 up type bridge")
+    for rank, name in enumerate(names):
+        _run(f"ip -n {switch} link add port{rank} type veth peer name eth0 netns {name}")
+        _run(f"ip -n {switch} link set port{rank} master bridge0 up")
+        _run(f"tc -n {switch} qdisc add dev port{rank} {limit}")
+
+
+@contextmanager
+def _delay_line(names: list[str], settings: list[float]) -> Iterator[None]:
+    def open_tun(name: str) -> int:
+        _enter(name)
+        device = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+        fcntl.ioctl(device, _TUNSETIFF, struct.pack("16sH22x", b"eth0", _IFF_TUN | _IFF_NO_PI))
+        return device
+
+    # A thread of its own enters the namespaces, so that this one stays where it is.
+    with ThreadPoolExecutor(1) as thread:
+        devices = list(thread.map(open_tun, names))
+    with tempfile.TemporaryDirectory() as folder:
+        _run(f"cc -O2 -o {folder}/delay_line {Path(__file__).with_name('delay_line.c')}")
+        command = [f"{folder}/delay_line", *map(str, settings + devices)]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, pass_fds=devices) as process:
+            os.setpriority(os.PRIO_PROCESS, process.pid, -10)  # A real link waits for no core.
+            for device in devices:
+                os.close(device)
+            yield

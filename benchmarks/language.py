@@ -8,7 +8,7 @@ import statistics
 from pathlib import Path
 
 import report
-from language_race import race
+from language_race import LINKS, race
 from language_runs import Job, Result, Run, run_all
 from language_tuning import tune
 
@@ -102,6 +102,10 @@ PARTS = {"bytes": by_bytes, "others": on_other_jobs, "seconds": race}
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument(
+        "--links", nargs="+", choices=LINKS, default=list(LINKS), help="of the race"
+    )
+    parser.add_argument("--racers", help="a pattern for the names of those that race")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--plots", type=Path, default=Path("runs"), help="a folder")
     parser.add_argument(

@@ -4,7 +4,7 @@ import argparse
 import json
 import logging
 import math
-import os
+import re
 import sys
 import time
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from typing import Any
 import report
 import torch
 import torch.distributed as dist
-from contenders import add_diloco, best_settings, wrap_in_ddp, wrap_in_power_sgd
+from contenders import add_diloco, best_settings, streaming_diloco, wrap_in_ddp, wrap_in_power_sgd
 from hosts import hand_back, hosts, mean_through_files
 from language_runs import Job, adamw, schedule
 from language_tuning import PEERS, tune
@@ -27,55 +27,20 @@ import torchdec
 
 # Wide enough for the link to matter. At width 48, a step is mostly Python.
 JOB, MEGABITS = Job(nodes=4, width=128, steps=500), 20
+# By name, the seconds of a round trip and the share of packets that are lost.
+LINKS = {
+    "no delay": (0.0, 0.0),
+    **{f"{ms} ms": (ms / 1000, 0.0) for ms in (30, 150)},
+    **{f"{ms} ms, 1% lost": (ms / 1000, 0.01) for ms in (30, 150)},
+}
+# With delay, a racer stops at so many times the reference's seconds. DDP would take far longer.
+PATIENCE = 1.1
 REFERENCE = "DiLoCo | 30 steps"
 TUNED = [name for name in PEERS if name not in ("PowerSGD | rank 1", "DiLoCo | 200 steps")]
 # The model is copied every EVERY steps. After BLOCK steps the clock stops to test the copies.
 EVERY, BLOCK = 10, 50
 # A method, its learning rate and its options.
 Racer = tuple[str, float, dict[str, Any]]
-
-
-@contextmanager
-def streaming_diloco(
-    model: Transformer, inner: torch.optim.Optimizer, every: int, delay: int, **outer: float
-) -> Iterator[None]:
-    """torchft's own, with two fragments. Each rank is a replica, and rank 0 has the lighthouse."""
-    from torchft import Manager, ProcessGroupGloo, local_sgd
-    from torchft.coordination import LighthouseServer
-
-    logging.getLogger("torchft").setLevel(logging.ERROR)
-    rank, host = dist.get_rank(), os.environ["BENCHMARK_ADDRESS"]
-    lighthouse = None if rank else LighthouseServer(bind=f"{host}:0", min_replicas=JOB.nodes)
-    dist.broadcast_object_list(port := [lighthouse and lighthouse.address().rpartition(":")[2]])
-    store = dist.TCPStore(host, 0, is_master=True, wait_for_workers=False)
-    manager = Manager(
-        ProcessGroupGloo(),
-        model.load_state_dict,
-        model.state_dict,
-        min_replica_size=JOB.nodes,
-        use_async_quorum=False,
-        rank=0,
-        world_size=1,
-        store_addr=host,
-        store_port=store.port,
-        lighthouse_addr=f"http://{os.environ['MASTER_ADDR']}:{port[0]}",
-        replica_id=str(rank),
-        hostname=host,
-        init_sync=False,
-    )
-    params = list(model.parameters())
-    halves = [nn.ParameterList(half) for half in (params[:14], params[14:])]
-    outers = [
-        torch.optim.SGD(half, outer["outer_lr"], outer["momentum"], nesterov=True)
-        for half in halves
-    ]
-    options = {"pin_memory": False, "use_bucketization": True, "fragment_sync_delay": delay}
-    with local_sgd.DiLoCo(manager, halves, inner, outers, every, **options):
-        yield
-    dist.barrier()
-    manager.shutdown(wait=False)
-    if lighthouse:
-        lighthouse.shutdown()
 
 
 @contextmanager
@@ -97,8 +62,11 @@ def training(model: Transformer, racer: Racer) -> Iterator[tuple[nn.Module, Any]
         yield model, torchdec.Decentralized(optimizer, **options)
 
 
-def curve(racer: Racer, goal: float) -> list[tuple[float, float]]:
-    """The seconds and the mean model's loss at each copy, up to the block that reaches the goal."""
+def curve(racer: Racer, goal: float, limit: float) -> list[tuple[float, float]]:
+    """The seconds and the mean model's loss at each copy, up to the block that reaches the goal.
+
+    It gives up after `limit` seconds, or once a quarter of the steps would take longer.
+    """
     torch.manual_seed(JOB.seed)
     model, mean = Transformer(JOB.width), Transformer(JOB.width).requires_grad_(False)
     rank, generator = dist.get_rank(), torch.Generator().manual_seed(JOB.seed)
@@ -106,8 +74,13 @@ def curve(racer: Racer, goal: float) -> list[tuple[float, float]]:
     with training(model, racer) as (module, optimizer):
         scheduler = schedule(optimizer, JOB.steps)
         while len(points) <= JOB.steps // EVERY and points[-1][1] > goal:
-            texts = [batches(JOB.nodes, JOB.rows, False, generator)[rank] for _ in range(BLOCK)]
-            copies, clock, losses = [], [], torch.zeros(BLOCK // EVERY)
+            done = EVERY * (len(points) - 1)
+            if done and points[-1][0] * max(1, JOB.steps / 4 / done) > limit:
+                break
+            # Where every step waits for all ranks anyway, a stop changes nothing.
+            block = EVERY if racer[0] in ("DDP", "PowerSGD") and limit < math.inf else BLOCK
+            texts = [batches(JOB.nodes, JOB.rows, False, generator)[rank] for _ in range(block)]
+            copies, clock, losses = [], [], torch.zeros(block // EVERY)
             dist.barrier()
             start = time.perf_counter() - points[-1][0]
             for count, text in enumerate(texts, 1):
@@ -128,15 +101,24 @@ def curve(racer: Racer, goal: float) -> list[tuple[float, float]]:
     return points[1:]
 
 
-def on_a_rank(racers: dict[str, Racer]) -> dict[str, list[tuple[float, float]]]:
+def on_a_rank(racers: dict[str, Racer], patience: float) -> dict[str, list[tuple[float, float]]]:
     dist.init_process_group("gloo")
-    curves = {REFERENCE: curve(racers.pop(REFERENCE), 0.0)}
+    if dist.get_rank() == 0:
+        logging.basicConfig(format="%(message)s")
+        logging.getLogger("torchdec").setLevel(logging.INFO)
+    curves = {REFERENCE: curve(racers.pop(REFERENCE), 0.0, math.inf)}
+    seconds, goal = curves[REFERENCE][-1]
     for name, racer in tqdm(racers.items(), disable=dist.get_rank() > 0, leave=False):
-        curves[name] = curve(racer, curves[REFERENCE][-1][1])
+        curves[name] = curve(racer, goal, patience * seconds)
     return curves
 
 
 def race(args: argparse.Namespace) -> dict[str, bool]:
+    return {f"{link}: {k}": v for link in args.links for k, v in race_on(link, args).items()}
+
+
+def race_on(link: str, args: argparse.Namespace) -> dict[str, bool]:
+    round_trip, loss = LINKS[link]
     tuned = tune([JOB], TUNED, args.record)
     racers = {name: (run.method, run.lr, dict(run.options)) for (_, name), run in tuned.items()}
     for every, delay in ((10, 4), (30, 1), (30, 7)):
@@ -145,15 +127,21 @@ def race(args: argparse.Namespace) -> dict[str, bool]:
         racers[name] = "Streaming DiLoCo", lr, options | {"delay": delay}
     for name, traffic in {"1/100": 1 / 100, "1/200": 1 / 200, '"auto"': "auto"}.items():
         racers[f"torchdec | traffic={name}"] = "torchdec", racers["DDP"][1], {"traffic": traffic}
-    with hosts(JOB.nodes, MEGABITS) as cluster:
-        curves = cluster.run([__file__, json.dumps(racers)])
+    if round_trip:
+        options = {"traffic": 1 / 100, "delay": 4}
+        racers["torchdec | traffic=1/100, delay=4"] = "torchdec", racers["DDP"][1], options
+    if args.racers:
+        racers = {n: r for n, r in racers.items() if n == REFERENCE or re.search(args.racers, n)}
+    with hosts(JOB.nodes, MEGABITS, round_trip, loss) as cluster:
+        curves = cluster.run([__file__, json.dumps([racers, PATIENCE if round_trip else math.inf])])
 
     goal, seconds, rows = curves[REFERENCE][-1][1], {}, []
     for name in racers:
         reached = ((EVERY * i, s) for i, (s, loss) in enumerate(curves[name], 1) if loss <= goal)
         steps, seconds[name] = next(reached, (math.inf, math.inf))
-        rows.append([name, steps, f"{seconds[name]:.1f}", f"{curves[name][-1][1]:.3f}"])
-    report.table(["setting", f"steps to {goal:.3f}", "seconds", "last loss"], rows)
+        end = f"{curves[name][-1][1]:.3f} after {curves[name][-1][0]:.0f} s"
+        rows.append([name, steps, f"{seconds[name]:.1f}", end])
+    report.table([link, f"steps to {goal:.3f}", "seconds", "last loss"], rows)
 
     # Of settings that never get there, the one that ends lowest is shown.
     best = best_settings({name: (seconds[name], curves[name][-1][1]) for name in racers})
@@ -162,13 +150,19 @@ def race(args: argparse.Namespace) -> dict[str, bool]:
         label = name.replace(" |", ",")
         axis.plot(*zip(*curves[name], strict=True), label=label, **report.STYLES[method])
     axis.axhline(goal, linestyle=":", linewidth=1, color=report.NEUTRAL)
-    axis.set(title=f"{JOB.nodes} ranks, {MEGABITS} Mbit/s", xscale="log", xlabel="seconds")
+    axis.set(title=f"{JOB.nodes} ranks, {MEGABITS} Mbit/s, {link}", xscale="log", xlabel="seconds")
     axis.set(ylabel="held-out loss", ylim=(goal - 0.1, goal + 0.8), xlim=(0.5, None))
     axis.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-    report.save(figure, args.plots / "language-seconds.png")
-    return report.leads({method: seconds[name] for method, name in best.items()}, over_ddp=10)
+    suffix = f"-{1000 * round_trip:.0f}ms" * bool(round_trip) + "-lossy" * bool(loss)
+    report.save(figure, args.plots / f"language-seconds{suffix}.png")
+    if not round_trip:
+        return report.leads({method: seconds[name] for method, name in best.items()}, over_ddp=10)
+    peers = min(seconds[name] for name in racers if not name.startswith("torchdec"))
+    ratios = {name: peers / seconds[name] for name in racers if re.search("1/100$|auto", name)}
+    return {
+        f"{n} is {r:.2f} times as fast as the best peer, for 1": r > 1 for n, r in ratios.items()
+    }
 
 
 if __name__ == "__main__":
-    os.environ.setdefault("RUST_LOG", "error")
-    hand_back(on_a_rank(json.loads(sys.argv[1])))
+    hand_back(on_a_rank(*json.loads(sys.argv[1])))

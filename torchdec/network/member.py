@@ -46,7 +46,6 @@ class Members:
         if not self.comm.local:
             _kept.clear()
         self.opener = None
-        self.slowness.restart()
         self.all.append(Member(self, len(self.all)))
         return self.all[-1]
 
@@ -110,7 +109,8 @@ class Member:
         return None if found is None else found()
 
     def explain_waits(self, device: torch.device) -> None:
-        """Have the user told why, if the ranks wait much for exchanges on that device."""
+        """Have the user told why, if from now on the ranks wait much for exchanges on a device."""
+        self._members.slowness.restart()
         if not self._comm.local:
             self._members.slowness.device = device
 

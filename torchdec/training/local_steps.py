@@ -54,8 +54,6 @@ class LocalSteps:
         self._space = space
         self._limit = Limit(space, self._options, any("betas" in group for group in groups))
         self._assemble()
-        if not self._options.asynchronous:
-            space.member.explain_waits(space.layout.like.device)
         return self._limit.entries()
 
     def step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -84,6 +82,8 @@ class LocalSteps:
     def _assemble(self) -> None:
         self._assembled = options = self._limit.options
         self._syncs = [] if options is None else make_syncs(options, self.plan, self._space)
+        if not self._options.asynchronous:
+            self._space.member.explain_waits(self._space.layout.like.device)
 
     def _exchange(self, options: Options, paces: list[Pace]) -> None:
         """A prox has the last word, also on what travels behind the next step."""
