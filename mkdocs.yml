@@ -48,6 +48,7 @@ nav:
       - combinations.md
       - frameworks.md
       - hosts.md
+      - sites.md
       - failures.md
       - unreliable.md
   - Methods:

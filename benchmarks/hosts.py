@@ -8,6 +8,7 @@ import ctypes
 import fcntl
 import json
 import os
+import secrets
 import shutil
 import signal
 import socket
@@ -28,6 +29,21 @@ import torch.distributed as dist
 
 # From linux/if_tun.h: the request, and the flags for IP packets without a prefix.
 _TUNSETIFF, _IFF_TUN, _IFF_NO_PI = 0x400454CA, 0x0001, 0x1000
+SITE_PORT, _SECRET = 8443, secrets.token_hex(32)
+_FIREWALL = """
+table ip site {
+    chain input {
+        type filter hook input priority 0; policy drop
+        iif lo accept
+        ct state established,related accept
+        %s
+    }
+    chain nat {
+        type nat hook postrouting priority 100
+        oif eth0 masquerade fully-random
+    }
+}
+"""
 
 
 def _run(command: str) -> None:
@@ -105,6 +121,50 @@ class Hosts:
                 process.wait()
 
 
+@dataclass
+class Sites(Hosts):
+    """Each host is a site, and the first is the hub. `sizes` has their ranks, by default one each.
+
+    Only the `listening` ones accept connections. `count` and `namespaces` go by rank.
+    """
+
+    sizes: Sequence[int] = ()
+    listening: Sequence[int] = (0,)
+
+    @classmethod
+    def on(
+        cls, cluster: Hosts, sizes: Sequence[int] = (), listening: Sequence[int] = (0,)
+    ) -> "Sites":
+        """In namespaces, nftables closes all other ports, and translates the callers' own."""
+        sizes = sizes or [1] * cluster.count
+        for node, name in enumerate(cluster.namespaces):
+            rules = _FIREWALL % (f"tcp dport {SITE_PORT} accept" * (node in listening))
+            subprocess.run(
+                f"ip netns exec {name} nft -f -".split(), input=rules.encode(), check=True
+            )
+        names = [
+            name for name, size in zip(cluster.namespaces, sizes, strict=False) for _ in range(size)
+        ]
+        return cls(sum(sizes), names, sizes, listening)
+
+    def environment(self, rank: int, port: int) -> dict[str, str]:
+        node, own = [(n, r) for n, size in enumerate(self.sizes) for r in range(size)][rank]
+
+        def place(node: int) -> str:
+            return (
+                f"{_address(node)}:{SITE_PORT}" if self.namespaces else f"127.0.0.1:{port + node}"
+            )
+
+        variables = super().environment(own, port) | {"WORLD_SIZE": str(self.sizes[node])}
+        variables |= {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "no_proxy": "*"}
+        variables |= {"TORCHDEC_NODE": str(node), "TORCHDEC_NODES": str(len(self.sizes))}
+        variables |= {
+            "TORCHDEC_HUB": ",".join(map(place, self.listening)),
+            "TORCHDEC_SECRET": _SECRET,
+        }
+        return variables | {"TORCHDEC_LISTEN": place(node) * (node in self.listening)}
+
+
 def shared_folder() -> Path | None:
     """In a rank, a folder that all ranks see. In the process that starts them, `None`."""
     return Path(os.environ["BENCHMARK_FOLDER"]) if "BENCHMARK_FOLDER" in os.environ else None
@@ -119,7 +179,7 @@ def mean_through_files(x: torch.Tensor) -> torch.Tensor:
 
 
 def hand_back(result: Any) -> None:
-    if os.environ["RANK"] == "0":
+    if os.environ["RANK"] == os.environ.get("TORCHDEC_NODE", "0") == "0":
         (shared_folder() / "result.json").write_text(json.dumps(result))
 
 

@@ -79,7 +79,9 @@ def adamw(model: nn.Module) -> torch.optim.Optimizer:
 
 @cache
 def network(on_failure: str) -> torchdec.Network:
-    return torchdec.connect("complete", on_failure=on_failure)
+    """Sites that only dial out have direct links to the hub alone."""
+    hubs = os.environ.get("TORCHDEC_HUB", ",")
+    return torchdec.connect("complete" if "," in hubs else "star", on_failure=on_failure)
 
 
 @contextmanager
@@ -111,9 +113,14 @@ def stepper(name: str, width: int) -> Iterator[Callable[[], None]]:
         yield step
 
 
-def timed(job: Callable[[], Any], times: int = 1) -> float:
-    """The slowest rank's seconds for one call."""
+def timed(job: Callable[[], Any], times: int = 1, lead_in: int = 0) -> float:
+    """The slowest rank's seconds for one call.
+
+    Ranks leave a barrier up to several round trips apart. The calls of the `lead_in` absorb that.
+    """
     dist.barrier()
+    for _ in range(lead_in):
+        job()
     start = time.perf_counter()
     for _ in range(times):
         job()
@@ -126,11 +133,10 @@ def time_steps(case: Case, names: list[str]) -> dict[str, float]:
     torch.manual_seed(dist.get_rank())
     seconds = {}
     for name in names:
-        lead_in, count = {"DDP": (2, 2), FLOOR: (2, 8)}.get(name, (4, PERIOD))
-        lead_in += PERIOD // 2 * (name == "Streaming DiLoCo")
+        lead_in, count = {"DDP": (2, 2), FLOOR: (2, 8)}.get(name, (8, PERIOD))
+        lead_in = PERIOD if "DiLoCo" in name else lead_in
         with stepper(name, case.width) as step:
-            timed(step, lead_in)
-            seconds[name] = timed(step, count)
+            seconds[name] = timed(step, count, lead_in)
     return seconds
 
 

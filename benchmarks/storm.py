@@ -1,5 +1,6 @@
 """One job that is struck by trial after trial of faults, and must be whole again after each."""
 
+import ctypes
 import json
 import logging
 import os
@@ -7,7 +8,6 @@ import random
 import re
 import select
 import signal
-import statistics
 import tempfile
 import time
 import traceback
@@ -19,8 +19,9 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from hosts import Hosts, cut_off
+from hosts import Hosts, cut_off, free_port
 from images import Images
 from supervisor import FORK, Supervisor
 
@@ -29,6 +30,7 @@ from torchdec.checkpoints.files import files_in
 from torchdec.network.reconfiguration import Reconfiguration
 
 RANKS, TIMEOUT = 4, 1.5
+_PR_SET_PDEATHSIG = 1
 # A trial ends once all ranks have taken so many steps together. After so many seconds it has hung.
 CALM_STEPS, DEADLINE = 12, 60.0
 MOMENTS = ("any time", "save()", "averaged()", "a return")
@@ -42,8 +44,21 @@ JOBS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "ring, traffic=1/3": ({"topology": "ring", "secret": "storm"}, {"traffic": 1 / 3}),
     "ring, asynchronous": ({"topology": "ring", "min_nodes": RANKS}, {"asynchronous": True}),
 }
+# The same for sites, and which of them listen. In namespaces, every other site has two ranks.
+SITE_JOBS = {
+    "sites, one-peer through the hub": ({"topology": "one-peer"}, {}, [0]),
+    "sites, star, traffic=1/3": ({"topology": "star"}, {"traffic": 1 / 3}, [0]),
+    "sites, ring, two listen, Int8": (
+        {"topology": "ring"},
+        {"compressor": torchdec.Int8()},
+        [0, 2],
+    ),
+}
 # A rank that is started while the others are struck may give up, and is then started again.
-TURNED_AWAY = re.compile("no one answered|took it in|the rendezvous|did not call|cannot listen")
+TURNED_AWAY = re.compile(
+    "no one answered|took it in|the rendezvous|did not call|cannot listen"
+    "|has waited for (the job|its links)|two sites have"
+)
 
 
 class Fault(NamedTuple):
@@ -169,37 +184,42 @@ class Storm:
         calls = defaultdict(list)
         for path in self._folder.glob("means-*"):
             for line in path.read_text().split("\n")[:-1]:
-                *call, own, mean = json.loads(line)
-                calls[json.dumps(call)].append((own, mean))
+                *call, weight, own, mean = json.loads(line)
+                calls[json.dumps(call)].append((weight, own, mean))
         whole = [list(zip(*ranks, strict=True)) for ranks in calls.values() if len(ranks) == RANKS]
         self.counts["means", "checked"] = len(whole)
-        for owns, means in whole:
-            if len(set(means)) > 1 or not abs(statistics.mean(owns) - means[0]) < 1e-2:
+        for weights, owns, means in whole:
+            if len(set(means)) > 1 or not abs(np.average(owns, weights=weights) - means[0]) < 1e-2:
                 self.flaws.append(f"averaged() gave {means} for {owns}")
 
     def _work(self, rank: int) -> None:
         warnings.simplefilter("ignore")
         logging.basicConfig(filename=self._folder / "log", format="%(created).2f %(message).250s")
+        self._seed, self._leads = os.getpid(), True
+        if doubled := self._job in SITE_JOBS and self._hosts.namespaces and rank % 2:
+            self._leads = _add_a_rank()
         try:
             self._train(rank)
         except Exception as error:
-            if not TURNED_AWAY.search(str(error)):
+            # While a site's first rank is frozen, its second gives up, and so ends the site.
+            inside = doubled and re.search("inside node|did not answer|gloo", str(error))
+            if self._leads and not (inside or TURNED_AWAY.search(str(error))):
                 (draft := self._folder / f"draft-{rank}").write_text(traceback.format_exc())
                 draft.replace(self._folder / f"flaw-{os.getpid()}")
         os._exit(0)
 
     def _reach(self, rank: int, moment: str) -> None:
-        if self._armed[rank] == MOMENTS.index(moment):
+        if self._leads and self._armed[rank] == MOMENTS.index(moment):
             self._armed[rank] = -1
             os.write(self._telling, bytes([rank]))
 
     def _train(self, rank: int) -> None:
         reconfigure, data = Reconfiguration.run, self._data
         Reconfiguration.run = lambda it: (self._reach(rank, "a return"), reconfigure(it))
-        connecting, options = JOBS[self._job]
+        connecting, options = (JOBS | SITE_JOBS)[self._job][:2]
         network = torchdec.connect(**connecting, timeout=TIMEOUT, on_failure="continue")
         transport = network._comm.transport
-        torch.manual_seed(os.getpid())
+        torch.manual_seed(self._seed)
         model = torch.nn.Linear(data.x.shape[1], 10)
         # The two ends of every message move by the same fresh number, so a torn one would show.
         first, filler, last = (torch.zeros(n, requires_grad=True) for n in (256, 140_000, 256))
@@ -213,7 +233,7 @@ class Storm:
 
         while True:
             self._reach(rank, "any time")
-            if (peer := self._cuts[rank]) >= 0:
+            if self._leads and (peer := self._cuts[rank]) >= 0:
                 self._cuts[rank] = -1
                 if peer in transport.peers:
                     transport.links[peer].cut()
@@ -234,11 +254,24 @@ class Storm:
                 with optimizer.averaged():
                     generation = transport.membership.view.generation
                     call, mean = [generation, transport.coordinator._collectives], checksum()
-                with (self._folder / f"means-{os.getpid()}").open("a") as file:
-                    file.write(json.dumps([*call, network.reachable, checksum(), mean]) + "\n")
+                name = "means" if self._leads else "unread"
+                with (self._folder / f"{name}-{os.getpid()}").open("a") as file:
+                    own = [network.reachable, network._comm.site.size, checksum()]
+                    file.write(json.dumps([*call, *own, mean]) + "\n")
             calm = max(self._calm[rank], trial) + 1 if network._comm.intact else trial
-            self._calm[rank] = min(calm, trial + CALM_STEPS)
+            if self._leads:
+                self._calm[rank] = min(calm, trial + CALM_STEPS)
             time.sleep(0.01)
+
+
+def _add_a_rank() -> bool:
+    """Fork a second rank of this site, which dies with the first. Returns whether this is that."""
+    os.environ.update(WORLD_SIZE="2", MASTER_PORT=str(free_port()))
+    if first := bool(os.fork()):
+        return first
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    os.environ["RANK"] = "1"
+    return first
 
 
 def _is_whole(path: Path) -> bool:

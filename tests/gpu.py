@@ -95,6 +95,8 @@ def _run(func, args, kwargs, fake=None):
     args, kwargs = map_tensors(lambda t: t.values if isinstance(t, OnGpu) else t, (args, kwargs))
     if kwargs.get("non_blocking") and isinstance(args[0], FakeTensor) and download:
         return torch.ones(args[0].shape, dtype=args[0].dtype)  # The flag that all is finite.
+    if name is aten._fused_sgd_ and isinstance(args[0][0], FakeTensor):
+        return None  # It works in place. torch would run it on real zeros.
     with fake or ExitStack():
         result = func(*args, **kwargs)
 

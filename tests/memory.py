@@ -7,12 +7,14 @@ schedule repeats, and a timeout of minutes costs nothing. Inside, `torchdec.conn
 import heapq
 import itertools
 import math
+import os
 import random
 import sys
 import threading
 import traceback
 from collections import defaultdict, deque
 from collections.abc import MutableMapping
+from contextlib import suppress
 from functools import partial
 from types import SimpleNamespace
 from unittest import mock
@@ -156,9 +158,23 @@ class MemoryDialer(Dialer):
         self.redial()
 
 
+def _taken_lock():
+    (lock := threading.Lock()).acquire()
+    return lock
+
+
+def _share_a_core():
+    """Waking a thread on another core, or in the middle of this one's turn, is slow."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+    with suppress(AttributeError, OSError):
+        cores = sorted(os.sched_getaffinity(os.getpid()))
+        os.sched_setaffinity(0, [cores[worker % len(cores)]])
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
 class _Rank:
     def __init__(self, world, rank, function):
-        self.rank, self.function, self.baton = rank, function, threading.Semaphore(0)
+        self.rank, self.function, self.baton = rank, function, _taken_lock()
         self.event, self.deadline, self.killed = threading.Event(), world.time, False
         self.networks, self.links, self.kept = [], [], {}
         self.returning = rank in world.ranks
@@ -177,7 +193,7 @@ class World(Clock):
             jitter,
         )
         self.time, self.results, self.ranks, self.dialers = 1.0, [None] * size, {}, {}
-        self._events, self._order, self._ended = [], itertools.count(), threading.Semaphore(0)
+        self._events, self._order, self._ended = [], itertools.count(), _taken_lock()
         self._blocked, self._first_links = {}, {}
         self._alive, self._over, self._error = [], False, None
 
@@ -320,6 +336,7 @@ class World(Clock):
 
     def _live(self, each):
         _here.rank, _here.world, _here.scheduling = each, self, False
+        _share_a_core()
         each.baton.acquire()
         try:
             if not each.killed:

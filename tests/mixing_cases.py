@@ -1,5 +1,7 @@
 """Every way of mixing, for any transport to be compared with the simulator on."""
 
+import copy
+
 import torch
 from problems import assert_same, random_graphs, small_net, snapshot, train_net
 
@@ -47,15 +49,16 @@ CASES = [
 def train_cases(open_network, size, seed):
     """For each case: the nodes' states, the averaged state, and the traffic."""
     results = []
-    for name, options in CASES:
+    for name in dict(CASES):
         with open_network(random_graphs(size, 0.6) if name == "function" else name) as network:
-            model = network.replicate(small_net(seed))
-            optimizer = DecentralizedSTM(model, network=network, **options)
-            train_net(model, optimizer, 4)
-            with optimizer.averaged():
-                mean = snapshot(model)
-            train_net(model, optimizer, 4)
-        results.append((snapshot(model), mean, network.stats))
+            for options in (options for graph, options in CASES if graph == name):
+                model = network.replicate(small_net(seed))
+                optimizer = DecentralizedSTM(model, network=network, **options)
+                train_net(model, optimizer, 4)
+                with optimizer.averaged():
+                    mean = snapshot(model)
+                train_net(model, optimizer, 4)
+                results.append((snapshot(model), mean, copy.copy(network.stats)))
     return results
 
 

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import multiprocessing.connection
 import os
 import pickle
@@ -13,6 +14,7 @@ import sys
 import tempfile
 import time
 import traceback
+from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,6 +27,8 @@ FRAMEWORKS = [f"torchdec.integrations.{name}" for name in ("lightning", "transfo
 FRAMEWORKS += ["peft", "transformers.models.gpt2.modeling_gpt2"]
 CONTEXT.set_forkserver_preload(PRELOADED)
 ROOT = Path(__file__).parent.parent
+STARTUP = ROOT / "tests" / "startup"
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.getenv("PYTHONPATH"), str(STARTUP)]))
 allowed = True
 _UNMARKED = "a test that starts processes needs @pytest.mark.processes"
 
@@ -45,6 +49,8 @@ def free_port():
 def _main(function, args, rank, size, port, folder):
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(size))
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
+    # torch's store asks DNS for each client's name, and waits five seconds if that query gets lost.
+    os.environ["RES_OPTIONS"] = "attempts:0"
     torch.set_num_threads(1)
     atexit._clear()
     gc.freeze()  # Going through the objects of all imports takes longer than most tests.
@@ -117,6 +123,14 @@ def script(path, *arguments):
         runpy.run_path(str(ROOT / path), run_name="__main__")
     finally:
         sys.argv = before
+
+
+def printed(rank, path, *arguments):
+    """For `run`: what a script writes to its output and to its errors."""
+    sys.path.insert(0, str((ROOT / path).parent))
+    with redirect_stdout(io.StringIO()) as output, redirect_stderr(io.StringIO()) as errors:
+        script(path, *arguments)
+    return output.getvalue(), errors.getvalue()
 
 
 def python(*arguments, ranks=None, flags=(), timeout=150):

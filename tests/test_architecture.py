@@ -13,6 +13,7 @@ LAYERS = [
     {"_checks", "_seeds", "_text", "coefficients", "combinations", "registry"},
     {"coordination", "topology", "compression", "prox", "batching"},
     {"transport"},
+    {"sites"},
     {"network"},
     {"exchange"},
     {"consensus"},
@@ -50,7 +51,7 @@ def test_imports_go_downward_and_through_interfaces():
 def test_few_files_beside_the_transport_use_torch_distributed():
     users = [path for path in MODULES if "torch.distributed" in set(imported_modules(path))]
     others = {path.stem for path in users if part_of(path) != "transport"}
-    assert others == {"connect", "distributed_checkpoint", "rank_files", "sharding"}
+    assert others == {"connect", "distributed_checkpoint", "rank_files", "sharding", "site"}
 
 
 @pytest.mark.parametrize("package", sorted(SOURCE.glob("*/__init__.py")), ids=part_of)

@@ -31,6 +31,7 @@ OPTIONS = {
     "delay": ({"delay": 1},),
     "tracking": ({"tracking": True},),
     "max_grad_norm": ({"max_grad_norm": 1e3},),
+    "weight": ({"weight": 2.0},),
     "no overlap": ({"overlap": False},),
     "prox": ({"prox": torchdec.L1(0.5)},),
     "asynchronous": ({"asynchronous": True},),

@@ -30,21 +30,22 @@ def test_logistic_regression_reaches_agreement(capsys):
     assert accuracies(output)[0] > 97
 
 
-def figure(pattern, done):
-    assert done.returncode == 0, done.stderr
-    return float(re.search(pattern, done.stdout)[1])
+def figure(pattern, output):
+    return float(re.search(pattern, output)[1])
 
 
 @pytest.mark.processes
 def test_torchrun_restarts_a_killed_job_from_its_checkpoint(tmp_path):
     options = ["--steps", 150, "--kill-at", 80, "--out", tmp_path]
     done = ranks.python("examples/restarts.py", *options, ranks=2, flags=["--max-restarts=1"])
-    assert figure(r"accuracy ([\d.]+)%", done) > 95
-    assert figure(r"mean model: (\S+)", done) < 1e-3
+    assert done.returncode == 0, done.stderr
+    assert figure(r"accuracy ([\d.]+)%", done.stdout) > 95
+    assert figure(r"mean model: (\S+)", done.stdout) < 1e-3
     assert re.findall(r"starting at step (\d+)", done.stdout) == ["0", "50"]
 
 
 @pytest.mark.processes
+@pytest.mark.frameworks
 @pytest.mark.parametrize("traffic", [[], ["--traffic", "1/10"]])
 def test_fine_tuning_a_small_gpt2(tmp_path, traffic):
     from tokenizers import Tokenizer, models, pre_tokenizers
@@ -57,7 +58,7 @@ def test_fine_tuning_a_small_gpt2(tmp_path, traffic):
         tmp_path
     )
     options = ["--model", tmp_path, "--lr", 0.02, "--out", tmp_path / "tuned", *traffic]
-    done = ranks.python("examples/finetune_gpt2.py", *options, ranks=2)
-    assert figure(r"(\S+) for the model", done) < figure(r"(\S+) before", done) / 2
-    assert figure(r"mean model: (\S+)", done) < 1e-2
-    assert ("compressor=LowBit" in done.stderr) == bool(traffic)
+    (output, log), _ = ranks.run(2, ranks.printed, "examples/finetune_gpt2.py", *options)
+    assert figure(r"(\S+) for the model", output) < figure(r"(\S+) before", output) / 2
+    assert figure(r"mean model: (\S+)", output) < 1e-2
+    assert ("compressor=LowBit" in log) == bool(traffic)

@@ -1,6 +1,7 @@
 """Check a job's set-up: its backend, each edge's speed, and a few steps against the simulator.
 
 Launch it as you launch your job, with `-m torchdec.check` in the place of your script.
+Across sites, it takes `TORCHDEC_HUB` and the other variables as your script would.
 """
 
 import argparse
@@ -30,7 +31,7 @@ def _train(network: Network, options: dict[str, Any]) -> Tensor:
     points = torch.randn(network.size, _WIDTH, generator=generator, dtype=torch.float64)
     target = points[network.nodes].to(network.device)
     x = torch.zeros_like(target, requires_grad=True)
-    optimizer = DecentralizedSTM([x], lr=0.05, network=network, **options)
+    optimizer = DecentralizedSTM([x], lr=0.05, network=network, weight=1, **options)
     for _ in range(_STEPS):
         x.grad = x.detach() - target
         optimizer.step()
@@ -40,26 +41,30 @@ def _train(network: Network, options: dict[str, Any]) -> Tensor:
 
 
 def check(network: Network) -> bool:
-    """Print the report on rank 0, and return whether all ranks agree with the simulator."""
+    """Print the report at each site, and return whether all ranks agree with the simulator."""
     comm, rank = communicator_of(network), network.nodes[0]
+    sites, speaks = comm.site.ranks, comm.site.rank == 0 if comm.site.ranks else rank == 0
 
     def say(line: str) -> None:
-        if rank == 0:
+        if speaks:
             print(line, flush=True)
 
     backend = "none" if comm.local else "nccl" if comm.transport.carrier else "gloo"
-    say(f"torch {torch.__version__}, {network.topology}, backend: {backend}")
-    places = comm.gather(f"{network.device} on {socket.gethostname()}", str)
-    for node, place in places.items():
-        say(f"rank {node}: {place}")
+    say(f"torch {torch.__version__}, {network.topology}, backend: {'TLS' if sites else backend}")
+    places = comm.site.gather(f"{network.device} on {socket.gethostname()}")
+    for node, place in comm.gather(", ".join(places), str).items():
+        say(f"{'node' if sites else 'rank'} {node}: {place}")
+    relays = {peer: link.relay for peer, link in comm.transport.links.items()}
+    relayed = comm.gather(list(relays.items()), list[tuple[int, int | None]])
     for (a, b), (rate, round_trip) in edge_speeds(comm, network.device).items():
         speed = f"{rate * 8e-6:,.0f} Mbit/s each way, round trip {1000 * round_trip:.1f} ms"
-        say(f"edge {a} - {b}: {speed}")
+        relay = dict(relayed[a]).get(b)
+        say(f"edge {a} - {b}: {speed}" + f", relayed by node {relay}" * (relay is not None))
     sound = True
     for name, options in _MODES.items():
         expected = _train(simulate(network.topology), options)[rank]
         own = float((_train(network, options)[0] - expected).abs().max())
-        errors = comm.gather(own, float)
+        errors = comm.gather(max(comm.site.gather(own)), float)
         wrong = [node for node, error in errors.items() if not error <= _TOLERANCE]
         sound &= not wrong
         verdict = f"the ranks {wrong} DIFFER from" if wrong else "equal to"

@@ -36,6 +36,10 @@ RULES = [
     _not_with("min_nodes", "your own process group",
         reason="a process group needs all of its ranks, so min_nodes cannot go with one. Leave out "
         "init_process_group() and group=."),
+    _not_with("hub", "group",
+        reason="with a hub, the default process group is this site. Leave out group=."),
+    _not_with("a site of replicas", "asynchronous", PLANNED, "Extragradient",
+        reason="{1} takes sites of one rank. Start one rank at this site, or make each a node."),
     _not_with("negative weights", CONTINUE, "asynchronous",
         reason="with {1}, a node may mix over only some of its edges, which negative weights would "
         "make unstable. Use weights of zero or more."),
@@ -45,6 +49,8 @@ RULES = [
     _not_with("L", "traffic", "outer", "fragments", "delay", "tracking",
         reason="traffic, outer, fragments, delay and tracking go with lr. With L, the method needs "
         "agreement in every step, and Exact cancels the pull of a node's own data."),
+    _not_with("L", "weight",
+        reason="weight goes with lr. With L, scale each node's loss, and its L and mu with it."),
     _not_with("L", "max_grad_norm",
         reason="max_grad_norm goes with lr. With L, the method needs true gradients."),
     _needs("mean_constants", "L", reason="mean_constants goes with L: they are its means."),

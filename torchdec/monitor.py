@@ -42,7 +42,8 @@ class Monitor:
 
     Args:
         optimizer: Any torchdec optimizer.
-        folder: Each node writes to a subfolder, such as `node-3`.
+        folder: Each node writes to a subfolder, such as `node-3`; a site's further ranks to
+            `node-3-rank-1` and so on.
         every: Write a point every so many steps. By default, the least power of two that keeps
             writing under 1% of the time.
 
@@ -76,7 +77,8 @@ class Monitor:
         self._adaptive = every is None
         self._every = 1 if every is None else _checks.whole("every", every)
         digits = len(str(self._network.size - 1))
-        self._runs = [_Run(Path(folder, f"node-{node:0{digits}}")) for node in self._network.nodes]
+        rank = f"-rank-{self._comm.site.rank}" * bool(self._comm.site.rank)
+        self._runs = [_Run(Path(folder, f"node-{n:0{digits}}{rank}")) for n in self._network.nodes]
         marked = [] if self._comm.simulated else self._network.nodes
         self._runs[0].write(0, picture=draw(self._network.topology, marked))
         self._losses: list[Any] = []

@@ -58,6 +58,8 @@ def goes_on_beside_one_that_stands(rank, folder):
     optimizer.step()
     if rank == 0:
         churn.wait_for(folder / "2 is through")
+    while rank == 2 and not optimizer._comm.transport.has_arrived(0):
+        time.sleep(0.01)
     for _ in range(30 * rank):
         optimizer.step()
     sent = optimizer._space.reducer.rounds_sent()

@@ -159,3 +159,19 @@ def test_training_outlives_them(name):
         assert reachable == (list(range(storm.size)),) * storm.size, seed
         assert all(torch.equal(mean, means[0]) for mean in means), seed
         torch.testing.assert_close(means[0], torch.stack(own).mean(dim=0))
+
+
+def is_paused(rank):
+    """As when the machine of both ranks is suspended, while one waits for the other."""
+    x, world = torch.zeros(3, requires_grad=True), memory.world()
+    network = torchdec.connect(timeout=TIMEOUT)
+    optimizer = torchdec.DecentralizedSTM([x], 0.1, network=network, overlap=False)
+    world.at(world.time + 1, lambda: world.freeze(rank))
+    world.at(world.time + 3 * TIMEOUT + rank, lambda: world.wake(rank))
+    world.sleep(2 * rank)
+    optimizer.step()
+    return world.time
+
+
+def test_a_rank_blames_no_one_for_the_time_that_it_was_frozen_itself():
+    assert min(memory.run(2, is_paused)) > 3 * TIMEOUT

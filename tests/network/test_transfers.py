@@ -29,7 +29,7 @@ def transfers(rank, topology, lengths):
 
 @pytest.mark.parametrize("topology", ["complete", "ring", "star", "path", "one-peer"])
 def test_tensors_of_any_length_arrive_through_a_small_window(topology, monkeypatch):
-    monkeypatch.setattr(transfer, "_LONGEST", 700)
+    monkeypatch.setattr(transfer, "_LARGE", 4 * 700)
     monkeypatch.setattr(transfer, "_WINDOW", 20_000)
     lengths = [1, 2559, 2560, 0, 20_003, 7]
     results = memory.run(5, transfers, topology, lengths, links={"jitter": 0.3})
@@ -75,7 +75,7 @@ def costs(rank, dtypes, width):
 
 
 def test_all_links_share_the_load_and_the_hops_overlap(monkeypatch):
-    monkeypatch.setattr(transfer, "_LONGEST", 2000)
+    monkeypatch.setattr(transfer, "_LARGE", 4 * 2000)
     results, size = memory.run(4, costs, [torch.float32], 120_000, links=FAR), 480_000
     assert results[0][0].tolist() == [size // 3] * 3, "rank 0 sends its model just once"
     for _, sent, seconds, _ in results:
@@ -99,7 +99,7 @@ def test_16_bits_travel_in_16_bits_and_all_get_the_same_mean(dtypes):
 
 @pytest.mark.parametrize("rate", [1e4, 1e6])
 def test_only_a_long_transfer_shows_its_progress(rate, monkeypatch, caplog):
-    monkeypatch.setattr(transfer, "_LONGEST", 2000)
+    monkeypatch.setattr(transfer, "_LARGE", 4 * 2000)
     monkeypatch.setattr(transfer, "_WINDOW", 50_000)
     memory.run(2, costs, [torch.float32], 60_000, links={"rate": rate})
     for task in ("copying the model's state", "averaging"):

@@ -125,7 +125,8 @@ def check_large(case, saved, recorded):
 @pytest.mark.processes
 def test_a_message_of_several_chunks_goes_on(released_code):
     command = [sys.executable, Path(__file__).with_name("release_recorder.py"), released_code]
-    env = os.environ | {"PYTHONPATH": f"{released_code}{os.pathsep}{ranks.ROOT / 'tests'}"}
+    paths = released_code, ranks.ROOT / "tests", ranks.STARTUP
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))}
     with subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True) as recorder:
         for name, case in LARGE.items():
             assert recorder.stdout.readline().strip() == name

@@ -258,12 +258,12 @@ def chooses(rank, seconds):
 def test_auto_spends_local_steps_and_delay_only_where_the_link_needs_them(monkeypatch):
     monkeypatch.setattr(torchdec.training.auto_traffic.Stopwatch, "_work", lambda self: 0.0)
     near, _ = memory.run(3, chooses, 0.25, links={"jitter": 0.0})[0]
-    assert (near[0], near[1], near[-1]) == (8, 1, 0)
+    assert (near[0], near[1], near[5]) == (8, 1, 0)
     far, seconds = memory.run(3, chooses, 0.03, links=FAR)[0]
     assert 3 <= far[1] <= 16
     assert seconds < 0.03 + 0.17 / far[1]
     between, seconds = memory.run(3, chooses, 0.2, links=FAR)[0]
-    assert (between[1], between[-1]) == (1, 1)
+    assert (between[1], between[5]) == (1, 1)
     assert seconds == pytest.approx(0.2, rel=0.05)
 
 

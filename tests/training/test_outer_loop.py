@@ -150,7 +150,7 @@ def test_compression_only_delays_the_mean_and_leaves_all_nodes_equal(compressor)
         optimizer.step()
         assert (x == x[0]).all()
         missing.append(points.mean(dim=0) * min(1, (step + 1) / 10) - x[0].detach())
-        held = reducer.errors.view(5, -1).sum(dim=0)[: x.shape[1]]
+        held = reducer.errors[0].view(5, -1).sum(dim=0)[: x.shape[1]]
         torch.testing.assert_close(held, missing[-1])
     assert missing[-1].norm() <= 0.1 * missing[9].norm() + 1e-6
 

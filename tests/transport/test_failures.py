@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 import time
 from types import SimpleNamespace
 
@@ -191,3 +192,25 @@ def leaves_a_rank_with_workers(rank):
 @pytest.mark.processes
 def test_closing_does_not_wait_for_a_neighbours_forked_workers():
     assert ranks.run(2, leaves_a_rank_with_workers, timeout=40) == [True, None]
+
+
+def behind_a_firewall(rank):
+    """gloo stalls, and only rank 1's calls to a rank are dropped."""
+    dial, port = socket.create_connection, int(os.environ["MASTER_PORT"])
+
+    def filtered(place, seconds):
+        if rank == 1 and place[1] != port:
+            raise TimeoutError
+        return dial(place, seconds)
+
+    socket.create_connection, os.environ["GLOO_SOCKET_IFNAME"] = filtered, "lo"
+    torch.distributed.ProcessGroupGloo = lambda *_: time.sleep(60)
+    torchdec.connect(timeout=3, on_failure="continue", min_nodes=2)
+
+
+@pytest.mark.processes
+def test_a_firewalls_error_names_the_address_and_the_direction():
+    for failure in ranks.outcomes(2, behind_a_firewall, timeout=20):
+        assert failure.message.startswith(
+            "rank 1 at 127.0.0.1 cannot connect to rank 0 at 127.0.0.1"
+        )

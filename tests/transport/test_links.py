@@ -1,4 +1,4 @@
-"""gloo behaves as the link in memory does, on which most of the protocol is tested."""
+"""gloo and TLS behave as the link in memory does, on which most of the protocol is tested."""
 
 import math
 import threading
@@ -6,10 +6,12 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
+import launch
 import memory
 import pytest
 import torch
 
+from torchdec.sites.link import StreamLink
 from torchdec.transport.gloo import GlooLink
 
 
@@ -53,6 +55,15 @@ def on_gloo(check, round_trip=0.0):
 
 def on_a_long_link(check):
     on_gloo(check, round_trip=0.1)
+
+
+def over_tls(check):
+    links = [StreamLink(streams, 0.0, None) for streams in launch.tls_pairs(3)]
+    try:
+        check(Ends(links, time.sleep))
+    finally:
+        for link in links:
+            link.release(1)
 
 
 def in_memory(check):
@@ -106,9 +117,11 @@ def repeated_messages_keep_their_order(ends):
 
 
 def a_send_waits_for_its_receive(ends):
+    """Over TLS it waits at the other end."""
     ends.post(ends.a, [], [data(1)], 0)
     ends.post(ends.b, [data(0, 4)], [], 0)
-    assert not ends.until(lambda: ends.finished[ends.a] or ends.finished[ends.b], 0.1)
+    waiting = [ends.b] if isinstance(ends.a, StreamLink) else [ends.a, ends.b]
+    assert not ends.until(lambda: any(ends.finished[link] for link in waiting), 0.1)
 
 
 def a_cut_closes_both_ends_and_breaks_what_is_unfinished(ends):
@@ -129,7 +142,7 @@ def a_refused_notice_closes_both_ends_after_the_earlier_ones(ends):
     assert ends.heard[ends.b] == [b"first", b"bye"]
 
 
-@pytest.mark.parametrize("run", [on_gloo, on_a_long_link, in_memory])
+@pytest.mark.parametrize("run", [on_gloo, on_a_long_link, over_tls, in_memory])
 @pytest.mark.parametrize(
     "check",
     [

@@ -7,6 +7,7 @@ import time
 from datetime import timedelta
 
 import gpu
+import launch
 import pytest
 import ranks
 import torch
@@ -34,6 +35,33 @@ def cases_on_nccl(rank, size):
 @pytest.mark.parametrize("size", [2, 5])
 def test_the_nccl_path_obeys_the_rules(size, monkeypatch):
     assert_matches_simulator(ranks.run(size, cases_on_nccl, size), monkeypatch)
+
+
+def in_sites(node, rank):
+    with pretend_nccl():
+        network = torchdec.connect(device=gpu.GPU, backend="nccl", on_failure="continue")
+        site, results = network._comm.site, []
+        site.average = lambda x: (
+            None
+        )  # The stand-in has no all-reduce, and the gradients are equal.
+        for options in ({}, {"traffic": 1 / 3}):
+            x = torch.zeros(600, device=gpu.GPU, requires_grad=True)
+            optimizer = torchdec.DecentralizedSTM([x], 0.1, 0.0, network=network, **options)
+            for _ in range(3):
+                x.grad = torch.full_like(x, -5.0 * node)
+                optimizer.step()
+            own = x.detach().cpu()
+            with optimizer.averaged():
+                results += [own, x.detach().cpu()]
+        return torch.stack(results), gpu.counts["batches"]
+
+
+@pytest.mark.processes
+def test_nccl_carries_a_sites_own_messages_also_where_sites_may_be_lost():
+    results, batches = zip(*launch.run([2, 3], in_sites), strict=True)
+    assert all(torch.equal(results[a], results[b]) for a, b in ((0, 1), (2, 3), (2, 4)))
+    torch.testing.assert_close(results[1][1::2], torch.full((2, 600), 0.9))
+    assert min(batches) > 6
 
 
 def stepper(network, width=8):

@@ -26,7 +26,8 @@ class Checkpoints:
     random generators of torch, numpy and Python are saved too, and that of the network's GPU.
 
     Args:
-        folder: Where this rank keeps its files. Each shard of a sharded model has a folder in it.
+        folder: Where this rank keeps its files. Each shard of a sharded model has a folder in it,
+            and so has each rank of a site but the first.
         optimizer: The decentralized optimizer. Files are named by its steps, with those in which
             this rank only waited for the others.
         keep: How many steps to keep. At least two, so that a damaged file is not the end.
@@ -64,17 +65,18 @@ class Checkpoints:
         self._root, self._member = Path(folder), space.member
         self._keep = _checks.whole("keep", keep, minimum=2)
         self._optimizer, self._network, self._space = optimizer, optimizer.network, space
-        self._files = Folder(Path(folder, space.shard.name or ""), self._parts, space)
-        self._watching, self._site = False, next(space.member.sites)
-        space.member.offer(Purpose.SAVE, self._save, self._site)
-        space.member.enrol(self._files, self._site)
+        replica = f"replica{space.comm.site.rank}" * space.comm.site.follows
+        self._files = Folder(Path(folder, space.shard.name or replica), self._parts, space)
+        self._watching, self._origin = False, next(space.member.origins)
+        space.member.offer(Purpose.SAVE, self._save, self._origin)
+        space.member.enrol(self._files, self._origin)
 
     def save(self) -> None:
         """Write this rank's state, wait for the others to have done so, and delete old steps.
 
         Until all ranks have arrived, this one joins the exchanges of those that still train.
         """
-        self._save(self._member.barrier(Purpose.SAVE, self._site, None))
+        self._save(self._member.barrier(Purpose.SAVE, self._origin, None))
 
     def save_if_preempted(self, signals: Sequence[int] = (signal.SIGTERM,)) -> None:
         """Call this at the end of every step. If any rank was signalled, all save and exit.
@@ -88,7 +90,7 @@ class Checkpoints:
                 signal.signal(number, lambda received, _: member.signal(received))
             self._watching = True
         if member.stop:
-            self._save(self._member.barrier(Purpose.SAVE, self._site, member.stop))
+            self._save(self._member.barrier(Purpose.SAVE, self._origin, member.stop))
 
     def _save(self, stops: list[int | None]) -> None:
         with self._member.occupied():
@@ -105,6 +107,7 @@ class Checkpoints:
             )
         self._space.check_finite()
         write(self._files.file(step), self._parts.state())
+        self._space.comm.site.gather(None)
         answers = self._gather(self._files.steps(), list[int])
         if len(answers) == self._network.size:
             self._files.whole = _common(answers)[-2:]
@@ -121,7 +124,7 @@ class Checkpoints:
         A rank that has come to a running job gets the parts from a neighbour, and reads no file.
         """
         # Making a scheduler has changed the optimizer's rates, so it catches up again.
-        if self._member.catch_up(0, self._site):
+        if self._member.catch_up(0, self._origin):
             return self._optimizer.steps
         self._check_shards()
         size, listed = self._network.size, self._gather(files_in(self._files.path), list[File])
@@ -162,11 +165,19 @@ class Checkpoints:
         return all(self._space.shard.gather(success))
 
     def _load_own(self, step: int) -> bool:
-        saved = read(self._files.file(step))
-        readable = all(self._gather(saved is not None, bool).values())
-        if not self._in_all_shards(readable) or saved is None:
+        site, own = self._space.comm.site, self._files.steps()
+        # A rank that was killed while saving has the step before. One that has neither is new.
+        recent = site.share("restoring", lambda: [each for each in own if each <= step][-2:])
+        new = site.follows and set(own).isdisjoint(recent)
+        saved = None if new else read(self._files.file(step))
+        has, lacks = zip(*site.gather([new or saved is not None, new]), strict=True)
+        if not self._in_all_shards(all(self._gather(all(has), bool).values())):
             return False
-        self._parts.load(saved)
+        leaders = site.copy(lambda: self._parts.for_a_replica(saved or {})) if any(lacks) else {}
+        if saved is None:
+            self._parts.load_some(leaders)
+        else:
+            self._parts.load(saved)
         self._files.whole = [step]
         return True
 

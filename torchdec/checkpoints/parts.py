@@ -19,6 +19,7 @@ from torchdec.core import (
     local,
     saver_of,
     sharded_like,
+    unwrapped,
     workspace_of,
 )
 from torchdec.registry import (
@@ -41,6 +42,8 @@ _LOOSE = "its other parameters"
 class Parts:
     def __init__(self, optimizer: Method, parts: dict[str, Any]) -> None:
         model = workspace_of(optimizer).model
+        if workspace_of(optimizer).comm.site.ranks:
+            parts = {k: unwrapped(v) if isinstance(v, nn.Module) else v for k, v in parts.items()}
         if model is not None and model not in parts.values():
             parts = {"its model" if "model" in parts else "model": model} | parts
         modules = [part for part in parts.values() if isinstance(part, nn.Module)]
@@ -86,6 +89,10 @@ class Parts:
         return select(
             saved["parts"] | {"optimizer": optimizer}, self.registry.kinds, [Change.OWNER]
         )
+
+    def for_a_replica(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """What a new rank of this site needs: all but what chooses a rank's data."""
+        return select(saved["parts"], self.registry.kinds | {"optimizer": COMMON}, [Change.OWNER])
 
     def for_a_neighbour(self) -> dict[str, Any]:
         """The states that a rank which joins needs, beside what its optimizer gets."""

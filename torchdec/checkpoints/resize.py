@@ -1,7 +1,6 @@
 """The mean of the files of a job that had another number of nodes."""
 
 import base64
-import io
 import logging
 import warnings
 from collections import Counter, defaultdict
@@ -13,9 +12,9 @@ from torch import Tensor
 
 from torchdec.checkpoints.files import File, read
 from torchdec.checkpoints.parts import Parts
-from torchdec.network import Communicator
+from torchdec.network import Communicator, decode, encode
 from torchdec.registry import means
-from torchdec.transport import Purpose
+from torchdec.transport import Purpose, from_buffer
 
 _log = logging.getLogger("torchdec")
 
@@ -43,7 +42,7 @@ class Mean:
         if not (found := self._read_all(readers)):
             return False
         (outline,) = filter(None, self._gather(self._outlines.get(found[0]), str | None).values())
-        states = torch.load(io.BytesIO(base64.b64decode(outline)), weights_only=True)
+        states = self._decode(outline)
         counted = self._gather(self._counts, dict[str, int])
         counts = sum(map(Counter, counted.values()), Counter[str]())
         for path, holder, key in means(states, self._parts.registry.kinds):
@@ -99,8 +98,13 @@ class Mean:
             self._sums[path] = _wide(holder[key]) + self._sums.get(path, 0)
             self._counts[path] += 1
             holder[key] = torch.empty_like(holder[key], device="meta")
-        torch.save(states, outline := io.BytesIO())
-        self._outlines[file.rank] = base64.b64encode(outline.getvalue()).decode()
+        self._outlines[file.rank] = base64.b64encode(encode(states).numpy().data).decode()
+
+    def _decode(self, outline: str) -> Any:
+        try:
+            return decode(from_buffer(base64.b64decode(outline)), not self._comm.site.ranks)
+        except ValueError as error:
+            raise ValueError(f"the state of the job that saved in {self._folder} {error}") from None
 
 
 def _wide(tensor: Tensor) -> Tensor:

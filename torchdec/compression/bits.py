@@ -51,7 +51,8 @@ def _unpack_small(data: Tensor, bits: int, count: int) -> Tensor:
     if bits == 0:
         return data.new_zeros(len(data), count)
     if bits in (1, 2, 4):
-        spread = torch.cat([data >> shift for shift in range(0, 8, bits)], dim=1)
+        shifts = torch.arange(0, 8, bits, dtype=data.dtype, device=data.device)
+        spread = (data[:, None] >> shifts[:, None]).flatten(1)
     else:
         groups = -(-count // 8)
         padded = F.pad(data, (0, groups * bits - data.shape[1])).view(len(data), groups, bits)

@@ -36,15 +36,15 @@ def _measure(
     compressor: Compressor, width: int, dtype: torch.dtype, device: torch.device
 ) -> Distortion:
     codec, generator = codec_of(compressor), torch.Generator(device).manual_seed(0)
+    xs, messages = [], []
     # A short vector can come through unharmed by luck, so try several.
-    repeats = min(max(4096 // width, 1), 64)
-    error = fidelity = 0.0
-    for _ in range(repeats):
-        x = torch.randn(1, width, generator=generator, dtype=dtype, device=device)
-        message = codec.encode(x.clone(), generator)
-        q = codec.decode(message, x)
-        error += float((q - x).square().sum() / x.square().sum()) / repeats
-        fidelity += float(torch.cosine_similarity(q, x)) ** 2 / repeats
+    for _ in range(min(max(4096 // width, 1), 64)):
+        xs.append(torch.randn(1, width, generator=generator, dtype=dtype, device=device))
+        messages.append(codec.encode(xs[-1].clone(), generator))
+    x, message = torch.cat(xs), messages[0]
+    q = codec.decode(torch.cat(messages), x)
+    error = float(((q - x).square().sum(dim=1) / x.square().sum(dim=1)).double().mean())
+    fidelity = float(torch.cosine_similarity(q, x).double().square().mean())
     if not fidelity > 0:
         raise ValueError("the compressor's decode() gives zeros or NaN for a random vector.")
     sample = torch.empty(message.shape, dtype=message.dtype, device="meta")

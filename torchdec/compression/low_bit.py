@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdec.compression import bits
-from torchdec.compression.codec import BuiltIn
+from torchdec.compression.codec import BuiltIn, Codec
 from torchdec.compression.protocol import Generators, check_rows, wire_float
 from torchdec.compression.quantize import BLOCK, scale_blocks
 
@@ -42,6 +42,13 @@ class LowBit(BuiltIn):
             raise ValueError(f"bits must be 1, 2 or 4, but is {self.bits!r}. For 8, use Int8().")
 
     def encode(self, x: Tensor, generator: Generators = None) -> Tensor:
+        return self._quantize(x)[0]
+
+    def _codec(self) -> Codec:
+        return super()._codec()._replace(take=self._take)
+
+    def _quantize(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The message, and by block its levels and its scales."""
         check_rows(x)
         (k, n), half = x.shape, 2 ** (self.bits - 1)
         spare = -n % BLOCK
@@ -53,8 +60,14 @@ class LowBit(BuiltIn):
         codes = levels.view(k, -1)[:, :n].to(torch.int8).add_(half).view(torch.uint8)
         levels.add_(0.5).view(k, -1)[:, n:].zero_()
         squares = torch.linalg.vector_norm(levels, dim=2).square_()
-        scales = levels.mul_(blocks).sum(dim=2).div_(squares).bfloat16()
-        return torch.cat([bits.to_bytes(scales), bits.pack(codes, self.bits)], dim=1)
+        products = blocks.mul_(levels) if spare else blocks * levels
+        scales = products.sum(dim=2).div_(squares).bfloat16()
+        return torch.cat([bits.to_bytes(scales), bits.pack(codes, self.bits)], 1), levels, scales
+
+    def _take(self, x: Tensor) -> Tensor:
+        message, levels, scales = self._quantize(x)
+        x.sub_(levels.mul_(scales.to(levels.dtype)[:, :, None]).flatten(1)[:, : x.shape[1]])
+        return message
 
     def _decode_into(self, message: Tensor, out: Tensor, scale: Tensor | None) -> Tensor:
         n = out.shape[1]

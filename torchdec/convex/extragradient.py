@@ -74,7 +74,7 @@ class Extragradient(Budgeted):
             defaults | {"prox": prox},
             plan.hook,
             {},
-            plan.features,
+            plan.features | {"Extragradient"},
             private=_local,
         )
         super().__init__(params, network=network, compressor=compressor)

@@ -35,11 +35,11 @@ class Answers:
         answer: Callable[[], Tensor],
         first_step: FirstStep,
         patterns: list[str] | None,
-        site: int,
+        origin: int,
     ) -> Iterator[None]:
-        """Wait for all ranks at the `site` of the user's call, and show the mean."""
+        """Wait for all ranks at the `origin` of the user's call, and show the mean."""
         own = patterns if self._averager.choose(patterns) else False
-        calls = self._space.member.barrier(Purpose.AVERAGE, site, own)
+        calls = self._space.member.barrier(Purpose.AVERAGE, origin, own)
         with self._showing_mean(answer, first_step, patterns, bool(_with_buffers(calls))):
             yield
 
@@ -59,7 +59,8 @@ class Answers:
         def average(own: Tensor) -> Tensor:
             self._space.raise_if_failed()
             first_step.check_weights()
-            self._averager(mean := own.clone(), self._space.layout.slots, patterns, compare)
+            slots, weights = self._space.layout.slots, self._space.reducer.wire.weights
+            self._averager(mean := own.clone(), slots, patterns, compare, weights)
             return mean
 
         return self.showing(answer, average)

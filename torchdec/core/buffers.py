@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchdec.core.layout import Slot, real
 from torchdec.core.model_tensors import assign, has_rows
 from torchdec.exchange import find_nan
-from torchdec.network import Communicator, is_finite
+from torchdec.network import Communicator, Weights, is_finite
 
 
 def is_statistic(name: str) -> bool:
@@ -40,7 +40,12 @@ class Averager:
         self._model, self._comm, self._warned = model, comm, False
 
     def __call__(
-        self, answer: Tensor, slots: list[Slot], patterns: list[str] | None, compare: bool
+        self,
+        answer: Tensor,
+        slots: list[Slot],
+        patterns: list[str] | None,
+        compare: bool,
+        weights: Weights,
     ) -> None:
         """Replace the `[k, n]` answer and the chosen buffers by their means over all nodes."""
         comm, buffers = self._comm, self.choose(patterns)
@@ -51,7 +56,7 @@ class Averager:
         rows = [b.reshape(len(answer), -1).to(answer.device) for b in buffers.values()]
         packed = [torch.cat(rows, dim=1)] if rows else []
         with _in_their_own_width(answer, slots) as parts:
-            comm.average([*parts, *packed], finite=len(parts) if masks else None)
+            comm.average([*parts, *packed], len(parts) if masks else None, weights)
         means = packed[0].split([row.shape[1] for row in rows], dim=1) if rows else ()
         blended = []
         for (name, buffer), row in zip(buffers.items(), means, strict=True):

@@ -66,6 +66,9 @@ class FirstStep:
         comm.pacing.drain()
         if self._reconfigured is not None:
             (space.memory, weight), self._reconfigured = self._reconfigured, None
+            if space.own_weights:
+                weights = comm.gather(space.own_weights[0], float)
+                space.weigh(list(weights), list(weights.values()))
             if weight is not None:
                 self._merge(weight)
             self._renew({Change.JOIN})
@@ -103,9 +106,8 @@ class FirstStep:
     def _mean(self, weight: float) -> list[Tensor]:
         """The nodes' means of their weighted parameters, and of their weights."""
         (layout := self._space.layout).pull()
-        self._space.comm.average(
-            both := [layout.read().mul_(weight), layout.empty(1).fill_(weight)]
-        )
+        both = [layout.read().mul_(weight), layout.empty(1).fill_(weight)]
+        self._space.comm.average(both, weights=self._space.reducer.wire.weights)
         return both
 
     def _remember_memory(self) -> None:

@@ -60,7 +60,7 @@ class Frozen:
             return
         mean = torch.cat([answer[:, slot.columns] for slot in slots], dim=1)
         space.reducer.wire.check_now(mean)
-        space.comm.average([mean])
+        space.comm.average([mean], weights=space.reducer.wire.weights)
         for slot, values in zip(slots, mean.split(widths, dim=1), strict=True):
             slot.data.copy_(values.reshape(slot.data.shape))
         space.shrink(agreed)

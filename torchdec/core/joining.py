@@ -63,7 +63,9 @@ class Joining:
                     "before its first step."
                 )
                 return
+            skipped = self._space.skipped - self._optimizer.steps
             self._load(self._optimizer, state["optimizer"])
+            self._space.skipped = skipped + self._optimizer.steps
             spared = {slot.param for slot in self._space.layout.slots if handover.weight}
             model_tensors.take_over(self._shared(), state["tensors"], spared)
         self._first_step.after_reconfiguration(handover.weight)

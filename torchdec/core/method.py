@@ -1,7 +1,7 @@
 """The base of all decentralized optimizers."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NoReturn, TypeAlias, overload
 
 import torch
@@ -10,14 +10,14 @@ from torch import Tensor, nn
 from torchdec import combinations
 from torchdec.compression import Compressor
 from torchdec.consensus import checked_result, describe_hook
-from torchdec.core import callers, distributed_checkpoint, formats, model_tensors, watch
+from torchdec.core import callers, distributed_checkpoint, formats, model_tensors, replicas, watch
 from torchdec.core.aliasing import refuse_shared_memory
 from torchdec.core.answers import Answers
 from torchdec.core.buffers import check_patterns
 from torchdec.core.first_step import FirstStep
 from torchdec.core.frozen import FREEZE, THAW, Frozen
 from torchdec.core.grad_scaler import unscaled, without_gradients
-from torchdec.core.handshake import admit, enter, first_trained
+from torchdec.core.handshake import admit, compare, enter, first_trained
 from torchdec.core.joining import Joining
 from torchdec.core.parameters import Parameters
 from torchdec.core.saver import Saver
@@ -83,18 +83,21 @@ class Method(torch.optim.Optimizer):
         self._name, self._channel_names = traits.name or type(self).__name__, list(channels)
         model_tensors.check_module(traits.model)
         combinations.check(traits.features)
-        self._wrappers = watch.WrapperWatch(traits.model)
         self._make_groups(params)
         parameters = self._parameters()
         if not isinstance(network, Network):
             network = connect(network, device=parameters.all[0].device if parameters.all else "cpu")
         self.network, self._comm = network, communicator_of(network)
+        if self._comm.site.ranks and traits.model is not None:
+            self._traits = traits = traits._replace(model=replicas.unwrapped(traits.model))
+        self._wrappers = watch.WrapperWatch(traits.model, parameters.all, self._comm)
         member, shard = enter(network, parameters, traits)
         setup = self._setup(parameters.shared)
-        parts = self._comm.agree(setup, traits.constants, dict[str, list[float]])
-        self._constants = {name: [v for part in parts for v in part[name]] for name in parts[0]}
+        weights, self._constants = compare(setup, traits, self._comm)
         trained = first_trained(parameters, self._comm)
         space = Workspace(self._comm, member, traits.model, shard, trained, channels, self._open)
+        space.own_weights = weights
+        space.weigh(self._constants["node"], self._constants["weight"])
         start = Start(parameters.all, parameters.shared, traits.model, self._comm)
         space.start_references(first_column=0)
 
@@ -233,7 +236,7 @@ class Method(torch.optim.Optimizer):
     def _take_step(self, closure: Callable[[], Any] | None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        with self._stepping(), unscaled(self):
+        with self._stepping(), unscaled(self), self._sites_gradients():
             self._update_in_place()
         return loss
 
@@ -299,6 +302,14 @@ class Method(torch.optim.Optimizer):
         space.clock += 1
         self.steps += not space.idle
 
+    def _sites_gradients(self) -> AbstractContextManager[object]:
+        space, site = self._space, self._comm.site
+        if site.size == 1 or space.shard.name:
+            return nullcontext()
+        return replicas.averaged_gradients(
+            space.layout, self.param_groups, site.average, self._wrappers.under_ddp
+        )
+
     def _take_idle_step(self) -> None:
         """Join the exchanges of the ranks that train on, and add no update."""
         if self._traits.planned:
@@ -328,6 +339,7 @@ class Method(torch.optim.Optimizer):
         formats.undo_casts(self.state, self._parameters().all, state["state"])
         self._mark_groups()
         self._rates.forget()
+        self._space.skipped = 0
 
     @property
     def _keeper(self) -> Any:

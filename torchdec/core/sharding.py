@@ -8,6 +8,12 @@ from torch import Tensor, nn
 
 from torchdec.network import Communicator
 
+EQUAL_SHARDS = "A sharded model needs equally many ranks at every site, each with an equal shard."
+_WITHIN_A_HOST = (
+    'Shard within a host, by fully_shard(model, mesh=mesh["shard"]), and pass '
+    'network=torchdec.connect(group=mesh["host"]).'
+)
+
 
 def is_sharded(value: Any) -> bool:
     """Whether it is a `DTensor`, whose module is slow to import."""
@@ -57,8 +63,7 @@ class Shard:
         if odd := next((node for node, name in enumerate(names) if name != names[0]), 0):
             raise ValueError(
                 f"the network would mix different shards: node 0 has {names[0]}, and node {odd} "
-                f'has {names[odd]}. Shard within a host, by fully_shard(model, mesh=mesh["shard"]),'
-                ' and pass network=torchdec.connect(group=mesh["host"]).'
+                f"has {names[odd]}. {EQUAL_SHARDS if comm.site.ranks else _WITHIN_A_HOST}"
             )
 
     def gather(self, value: Any) -> list[Any]:

@@ -40,10 +40,12 @@ class Start:
         """`params` are the optimizer's. `shared` has the model's other tensors too."""
         self._params, self._comm, self._own = params, comm, digest(params)
         buffers = [] if model is None else list(model.buffers())
-        differs = comm.simulated or self._own != comm.agree({}, self._own, str)[0]
+        firsts = [level.agree({}, self._own, str)[0] for level in comm.levels]
+        differs = comm.simulated or set(firsts) != {self._own}
         displaced = [*buffers, *params] if differs else buffers
         self._displaced = [(t, local(t).detach().to("cpu", copy=True)) for t in displaced]
-        model_tensors.broadcast(shared if comm.simulated else _unequal(shared, comm), comm)
+        for level in comm.levels:
+            model_tensors.broadcast(shared if comm.simulated else _unequal(shared, level), level)
         self._common = digest(params) if differs else self._own
         unwatched = set(buffers)
         self._samples = {t: _sample(t) for t in shared if t not in unwatched}
@@ -57,8 +59,9 @@ class Start:
     def check(self) -> None:
         """Compare the ranks, and raise if rank 0 has loaded weights and another has not."""
         changes = [_change(_sample(tensor), before) for tensor, before in self._samples.items()]
-        each = self._comm.agree({"their checkpoint": "none"}, changes, list[str | None])
-        for loaded in zip(*each, strict=True):
+        setup, shape = {"their checkpoint": "none"}, list[str | None]
+        levels = [level.agree(setup, changes, shape) for level in self._comm.levels]
+        for loaded in (each for level in levels for each in zip(*level, strict=True)):
             if loaded[0] is None or set(loaded) != {loaded[0], None}:
                 continue
             raise ValueError(

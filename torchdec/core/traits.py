@@ -24,6 +24,8 @@ class Traits(NamedTuple):
         memory: The kinds of its memory. Of a user's we know nothing, so a rank that joins gets its
             neighbour's, and another job starts anew.
         private: Gives the parameters that belong to their node alone.
+        weights: Each local node's in the means, where `None` stands for its number of ranks. If
+            the list is empty, the method weights all nodes alike.
         inner: The optimizer that keeps the groups and the per-parameter state, if another does.
     """
 
@@ -35,6 +37,7 @@ class Traits(NamedTuple):
     features: frozenset[str] = frozenset()
     memory: Mapping[str, Kinds] = {"*": Kind(Scope.SHARED, Merge.RESET)}
     private: Callable[[Groups], set[Tensor]] = lambda groups: set()
+    weights: Sequence[float | None] = ()
     inner: torch.optim.Optimizer | None = None
 
     @property

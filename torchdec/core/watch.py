@@ -4,7 +4,7 @@ import gc
 import math
 import warnings
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torchdec.core.callers import warn_of_framework
+from torchdec.core.start import digest
 from torchdec.core.workspace import Workspace
 from torchdec.network import Communicator
 from torchdec.transport import rank_and_size
@@ -21,31 +22,58 @@ _PERIOD, _HISTORY = 12, 1024
 
 
 class WrapperWatch:
-    """Warns, once, of DDP or of a framework's ordinary class around the optimizer."""
+    """Warns, once, of DDP or of a framework's ordinary class around the optimizer.
 
-    def __init__(self, model: nn.Module | None) -> None:
-        modules = () if model is None else model.modules()
+    Attributes:
+        under_ddp: The parameters that DDP reduces inside a site, where it belongs.
+    """
+
+    def __init__(self, model: nn.Module | None, params: list[Tensor], comm: Communicator) -> None:
+        # DDP does not reduce a parameter that is thawed later.
+        self._trained = {param for param in params if param.requires_grad}
+        modules = () if model is None or comm.site.ranks else model.modules()
         self._done = any(isinstance(module, DistributedDataParallel) for module in modules)
+        self.under_ddp: set[Tensor] = set()
         if self._done:
             _warn_of_ddp()
 
     def look(self, space: Workspace, params: list[Tensor]) -> None:
         """In the first step, by when the model has been wrapped."""
-        done, self._done = self._done or space.integrated, True
-        if not (done or warn_of_framework() or space.comm.local) and _ddp_holds(params):
+        done, self._done, comm = self._done or space.integrated, True, space.comm
+        done = done or warn_of_framework()
+        if comm.site.ranks:
+            self.under_ddp = _under_ddp() & self._trained if comm.site.size > 1 else set()
+            _compare_batches(space)
+        elif not (done or comm.local or _under_ddp().isdisjoint(params)):
             _warn_of_ddp()
 
 
-def _ddp_holds(params: Iterable[Tensor]) -> bool:
-    """Whether a DDP of the whole job reduces any of these. Parameters do not know their wrapper."""
-    kinds, ours = [DistributedDataParallel, *DistributedDataParallel.__subclasses__()], set(params)
-    return any(
-        type(found) in kinds
-        and hasattr(found, "reducer")
-        and found.process_group.size() == rank_and_size(None)[1]
-        and not ours.isdisjoint(found.parameters())
+def _under_ddp() -> set[Tensor]:
+    """What a DDP of the whole process group reduces. Parameters do not know their wrapper."""
+    kinds = [DistributedDataParallel, *DistributedDataParallel.__subclasses__()]
+    return {
+        param
         for found in gc.get_referrers(*kinds)
-    )
+        if type(found) in kinds and hasattr(found, "reducer")
+        if found.process_group.size() == rank_and_size(None)[1]
+        for name, param in found.module.named_parameters()
+        if name not in found.parameters_to_ignore
+    }
+
+
+def _compare_batches(space: Workspace) -> None:
+    """Equal weights give equal gradients only on equal data. 32 bits tell nothing else of them."""
+    gradient = space.layout.gradient()
+    own = digest([gradient])[:8] if gradient.any() else None
+    digests = space.comm.gather(own, str | None)
+    alike = [node for node, theirs in digests.items() if theirs and theirs == own]
+    if len(alike) > 1 and space.comm.site.rank == 0:
+        warnings.warn(
+            f"the sites {alike} have the same gradient, so they draw the same batches. If they "
+            "hold one data set, give its sampler rank=network.rank and "
+            "num_replicas=network.world_size.",
+            stacklevel=1,
+        )
 
 
 def _warn_of_ddp() -> None:

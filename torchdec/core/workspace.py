@@ -30,8 +30,11 @@ class Workspace:
         reducer: That of the channel `"x"`, which carries the parameters; else the first.
         clock: The steps so far, with those that this rank took idly. All ranks have the same
             whenever they meet.
+        own_weights: Those of the local nodes, if the method's means have any.
         idle: Whether this step is one of those, which add no update.
         memory: The method's state. The new columns of a `[k, n]` tensor start at zero.
+        skipped: The steps that this rank's count has gained from other ranks' states, since a
+            framework last made up for them.
         stepped: The columns that have been through a step. Newer ones come after them.
     """
 
@@ -53,7 +56,8 @@ class Workspace:
         self.reducers = {name: open_reducer(name, comm, like) for name in channels}
         self.reducer = self.reducers.get("x", self.reducers[channels[0]])
         self.memory: dict[str, Any] = {}
-        self.clock, self.idle, self.integrated = 0, False, False
+        self.clock, self.idle, self.integrated, self.skipped = 0, False, False, 0
+        self.own_weights: list[float] = []
         for reducer in self.reducers.values():
             reducer.wire.deferred = True
 
@@ -76,6 +80,13 @@ class Workspace:
     def sends_changes(self) -> bool:
         """Whether the parameters travel as their distance from a reference."""
         return "x" in self.reducers and bool(self.reducer.references)
+
+    def weigh(self, nodes: Sequence[float], told: Sequence[float]) -> None:
+        """Take the weights of the nodes that can be reached. The others' do not matter."""
+        known, most = dict(zip(nodes, told, strict=True)), max(told, default=1.0)
+        weights = tuple(known.get(node, most) for node in range(self.comm.size))
+        for reducer in self.reducers.values():
+            reducer.weigh(weights if len(set(weights)) > 1 else None)
 
     def start_references(self, first_column: int) -> None:
         """Follow a broadcast of new columns, once the nodes agree on how to send more."""

@@ -6,6 +6,7 @@ from torchdec.exchange.download import Download, download
 from torchdec.exchange.edges import EdgeReducer
 from torchdec.exchange.finite import find_nan
 from torchdec.exchange.gossip import GossipReducer
+from torchdec.exchange.hosts import host_mean
 from torchdec.exchange.mean import Cost, MeanReducer
 from torchdec.exchange.quantized import QuantizedReducer
 from torchdec.exchange.reducer import Reducer, Result, Sink, Source

@@ -3,11 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchdec.exchange.finite import extremes, zero_unless_finite
+from torchdec.exchange.finite import examine, zero_unless_finite
 from torchdec.exchange.wire import Wire
 from torchdec.network import Pending, Swap
 from torchdec.topology import Graph
@@ -65,6 +66,7 @@ class Bucket(ABC):
         self.outbox = wire.like.new_zeros(rows, size, dtype=torch.uint8)
         self._inbox = self.outbox.new_empty(0, size)
         self._pairs: list[tuple[Tensor, Tensor]] = []
+        self._lossless = self._codec.cast and self._dtype == wire.like.dtype
 
     @property
     def in_flight(self) -> bool:
@@ -151,12 +153,12 @@ class PlainBucket(Bucket):
         super()._make_inbox(rows)
         self._landed = self._typed(self._inbox[:1])
 
-    @property
-    def _lossless(self) -> bool:
-        return self._codec.cast and self._dtype == self._wire.like.dtype
+    @cached_property
+    def _message(self) -> Tensor:
+        return self._typed(self.outbox)
 
     def pack(self, graph: Graph, pieces: list[Tensor]) -> None:
-        message = self._typed(self.outbox)
+        message = self._message
         x = join(pieces, message if self._codec.cast else self.space("own"))
         self._wire.check(x, self._comm.nodes)
         if not self._codec.cast:
@@ -165,18 +167,14 @@ class PlainBucket(Bucket):
             message.copy_(self._compress(x, self._comm.nodes))
 
     def unpack(self, graph: Graph, gain: float, out: Tensor) -> None:
-        own = (
-            self._typed(self.outbox)
-            if self._lossless
-            else self._decode(self.outbox, self.space("own"))
-        )
+        own = self._message if self._lossless else self._decode(self.outbox, self.space("own"))
         if self._comm.rank is None:
-            zero_unless_finite(graph.difference(own, out, gain), extremes(out))
+            zero_unless_finite(graph.difference(own, out, gain), examine(out))
         elif not self._comm.peers(graph):
             out.zero_()
         for i, (peer, weight) in enumerate(self._comm.peers(graph).items()):
             if self._lossless:
-                theirs = self._typed(self._inbox[i : i + 1])
+                theirs = self._typed(self._inbox[i : i + 1]) if i else self._landed
             else:
                 theirs = self._decode_theirs(i, [peer], self.space("theirs"))
             evidence = self._wire.check(theirs, [peer])
@@ -194,5 +192,5 @@ class PlainBucket(Bucket):
 
 
 def join(pieces: list[Tensor], out: Tensor) -> Tensor:
-    torch._foreach_copy_(out.split([piece.shape[1] for piece in pieces], dim=1), pieces)
+    torch._foreach_copy_(out.split_with_sizes([piece.shape[1] for piece in pieces], 1), pieces)
     return out

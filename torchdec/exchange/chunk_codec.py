@@ -25,6 +25,8 @@ class ChunkCodec:
 
     def take(self, x: Tensor, generators: list[torch.Generator]) -> Tensor:
         """The messages for the rows of `x`, which keeps what they leave out."""
+        if self._codec.take is not None and not self._rescale:
+            return self._codec.take(x)
         box = bits.to_bytes(self._codec.encode(x, generators))
         if self._rescale:
             q = self._values(box)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdec.exchange.download import Download, download
 
-# Columns that are finite in the rows that are sound.
+# Columns that are finite in the rows that are sound. If all are known to be, there may be none.
 Evidence: TypeAlias = tuple[Tensor, ...]
 
 _INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -22,10 +22,16 @@ def extremes(x: Tensor) -> Evidence:
     return x.amin(dim=1, keepdim=True), x.amax(dim=1, keepdim=True)
 
 
+def examine(x: Tensor) -> Evidence:
+    """On a CPU, where reading stalls nothing, one quick sum nearly always settles it."""
+    return () if x.is_cpu and math.isfinite(x.sum()) else extremes(x)
+
+
 def zero_unless_finite(x: Tensor, evidence: Evidence) -> Tensor:
     """Clear the rows of `x` that are not sound. As integers, NaN times zero is zero too."""
-    sound = torch.cat(evidence, dim=1).abs_().amax(dim=1, keepdim=True) < math.inf
-    x.view(_INTEGERS[x.itemsize]).mul_(sound)
+    if evidence:
+        sound = torch.cat(evidence, dim=1).abs_().amax(dim=1, keepdim=True) < math.inf
+        x.view(_INTEGERS[x.itemsize]).mul_(sound)
     return x
 
 
@@ -39,7 +45,7 @@ def has_nan(node: int) -> str:
 
 def find_nan(x: Tensor, nodes: Sequence[int]) -> str | None:
     """The error for the first node whose row of `x` is not finite. It waits for the device."""
-    rows = _unsound_rows(extremes(x))
+    rows = _unsound_rows(examine(x))
     return has_nan(nodes[rows[0]]) if rows else None
 
 
@@ -60,7 +66,8 @@ class Checks:
 
     def add(self, evidence: Evidence, blame: Callable[[int], None]) -> Evidence:
         """`blame` will be called with each row that is not sound."""
-        self._gathered.append(_Check(evidence, blame))
+        if evidence:
+            self._gathered.append(_Check(evidence, blame))
         return evidence
 
     def submit(self) -> None:
@@ -85,5 +92,5 @@ class Checks:
 
 
 def _unsound_rows(evidence: Evidence) -> list[int]:
-    rows = torch.cat(evidence, dim=1).tolist()
+    rows = torch.cat(evidence, dim=1).tolist() if evidence else []
     return [index for index, row in enumerate(rows) if not all(map(math.isfinite, row))]

@@ -142,6 +142,8 @@ class GossipReducer(Reducer):
         finish_all(bucket.pending)
         out, graph = bucket.result() if out is None else out, self._graphs[bucket.round]
         bucket.unpack(graph, self.gain(graph), out)
+        if self.wire.mobility is not None:
+            out.mul_(self.wire.mobility)
         if self.wire.observer is not None:
             self.wire.observer(bucket.columns, out)
         bucket.round += 1

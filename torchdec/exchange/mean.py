@@ -4,25 +4,25 @@ import zlib
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdec.compression import Compressor
 from torchdec.coordination import Edge
-from torchdec.exchange.bucket import cut_fragments
+from torchdec.exchange.bucket import cut_fragments, join
 from torchdec.exchange.chunk_codec import ChunkCodec
 from torchdec.exchange.finite import zero_unless_finite
 from torchdec.exchange.mean_round import MeanRound
 from torchdec.exchange.reducer import Reducer, Result, Sink, Source
 from torchdec.exchange.wire import Wire
-from torchdec.network import MOST_TREES, Pending, Routes
+from torchdec.network import MOST_TREES, SHORTEST_CHUNK, Pending, Routes, Weights
 from torchdec.registry import PERSONAL, Kind, Merge, Scope
-from torchdec.topology import graphs_of, spread_trees
+from torchdec.topology import graphs_of, host_trees, spread_trees
 from torchdec.transport import HEADER_BYTES
 
-# With shorter chunks, scales and headers would take much of the traffic.
-_SHORTEST = 512
-_MOMENTUM = "outer momentum"
+# The entries of the memory that all nodes have in common.
+_SHARED = {"outer momentum": Kind(Scope.SHARED, Merge.MEAN)}
 
 
 class Cost(NamedTuple):
@@ -47,24 +47,30 @@ class MeanReducer(Reducer):
     Others may have used the same rounds, so all then `mend`. Until a loss, nothing is voted on.
 
     Attributes:
+        local_size: The ranks of a host, if they have the same update, and one speaks for all.
         references: One `[1, n]` tensor that is the same on all nodes.
-        errors: By fragment, the partial sums, with a row for each chunk of each local node.
+        errors: By fragment, what has been left out, with a row for each chunk of each local node.
     """
 
-    kinds = Reducer.kinds | {"memory": {"*": PERSONAL, _MOMENTUM: Kind(Scope.SHARED, Merge.MEAN)}}
+    kinds = Reducer.kinds | {"memory": {"*": PERSONAL, **_SHARED}}
 
     def __init__(self, wire: Wire, width: int, fragments: int = 1) -> None:
         super().__init__(wire, width, fragments)
         self._rounds: dict[int, MeanRound] = {}
-        self._edges: list[Edge] = self.comm.edges
+        self._edges, self.local_size = self.comm.edges, 1
         self._open({})
 
-    def use(self, compressor: Compressor | None, fragments: int) -> None:
+    def use(self, compressor: Compressor | None, fragments: int, local_size: int = 1) -> None:
         """Go on with other messages, and no round in flight."""
         self.wire.stale += self._abandon()
         self.wire.use(compressor)
-        self.fragments = cut_fragments(self.width, fragments)
+        self.fragments, self.local_size = cut_fragments(self.width, fragments), local_size
         self._open({"references": self.references})
+
+    def weigh(self, weights: Weights) -> None:
+        if weights != self.wire.weights:
+            super().weigh(weights)
+            self.routes = self._route(len(self.fragments), self._edges)
 
     def whole_routes(self, fragments: int) -> Routes:
         """Those of the job with all of its ranks."""
@@ -76,16 +82,24 @@ class MeanReducer(Reducer):
         sent = fragments * routes.bytes_sent(codec.message_bytes)
         headers = 2 * HEADER_BYTES * fragments * routes.crossings
         payloads = 2 * fragments * (routes.nodes - 1) * routes.chunks * codec.message_bytes
-        return Cost(int(sent.sum()), int(sent.max()), payloads + headers)
+        budget = payloads + headers if self.local_size == 1 else int(sent.sum())
+        return Cost(int(sent.sum()), int(sent.max()), budget)
 
     def start(self, fragment: int, source: Source, sink: Sink) -> None:
         self.finish(fragment, sink)
         columns = self.fragments[fragment]
-        update = torch.cat(source(columns), dim=1).sub_(self.references[0][:, columns])
+        pieces, reference = source(columns), self.references[0][:, columns]
+        update = reference.new_empty(len(self.wire.like), reference.shape[1])
+        if update.is_cpu:  # A pass over memory costs more there than an operation for each piece.
+            widths = [piece.shape[1] for piece in pieces]
+            parts = (each.split_with_sizes(widths, 1) for each in (reference, update))
+            for piece, common, out in zip(pieces, *parts, strict=True):
+                torch.sub(piece, common, out=out)
+        else:
+            join(pieces, update).sub_(reference)
         zero_unless_finite(update, self.wire.check(update, self.comm.nodes))
-        sums = self.errors[fragment].view(len(update), -1)
-        sums[:, : update.shape[1]].add_(update, alpha=1 / self.routes.nodes)
-        self._rounds[fragment] = self._round(fragment, {"number": self.turns, "update": update})
+        saved = {"number": self.turns, "update": update, "fresh": True}
+        self._rounds[fragment] = self._round(fragment, saved)
         self.comm.count(self.routes.bytes_sent(self.chunk_codec.message_bytes)[self.comm.nodes])
         self.comm.stats.rounds += len(self.routes.hops)
 
@@ -96,32 +110,41 @@ class MeanReducer(Reducer):
     def finish(self, fragment: int, sink: Sink) -> None:
         if fragment not in self._rounds:
             return
-        mean, update = self._rounds[fragment].finish(), self._rounds.pop(fragment).saved["update"]
-        if self.damaged:
-            self.errors[fragment].zero_()
-            return
-        result = Result(self.fragments[fragment], mean[:, : update.shape[1]], update)
-        if self.wire.observer is not None:
-            self.wire.observer(result.columns, result.change)
-        sink(result)
+        round, start = self._rounds[fragment], self.fragments[fragment].start
+        round.advance(0)
+        round.wait()
+        update = self._rounds.pop(fragment).saved["update"]
+
+        def deliver(part: slice, mean: Tensor) -> None:
+            if width := (own := update[:, part]).shape[1]:
+                first = start + part.start
+                result = Result(slice(first, first + width), mean[:, :width], own)
+                if self.wire.observer is not None:
+                    self.wire.observer(result.columns, result.change)
+                sink(result)
+
+        old = self.errors[fragment]
+        damaged = self.comm.site.share("in a mean", lambda: self.damaged, [round.totals])
+        self.errors[fragment] = old.zero_() if damaged else round.finish(deliver)
 
     @property
     def damaged(self) -> bool:
-        comm = self.comm
-        return comm.tolerant and not self.routes.edges <= set(comm.edges) - comm.membership.lost
+        comm, lost = self.comm, self.comm.membership.lost
+        if not comm.tolerant or (comm.edges == self._edges and not lost):
+            return False
+        return not self.routes.edges <= set(comm.edges) - lost
 
     def mend(self) -> None:
         """Go on with trees of the edges that are left, and with the same reference on all nodes."""
         self.drop_rounds()
-        shared = {"reference": self.references[0]}
-        shared |= {name: self.memory[name] for name in self.memory.keys() & {_MOMENTUM}}
+        shared = {name: x for name, x in self.memory.items() if name in _SHARED}
+        shared["reference"] = reference = self.references[0]
         own = {name: zlib.crc32(tensor.cpu().numpy().data) for name, tensor in shared.items()}
         digests = self.comm.gather(own, dict[str, int]).values()
         if any(theirs != own for theirs in digests):
-            if any(_MOMENTUM in theirs for theirs in digests):
-                zeros = torch.zeros_like(self.references[0])
-                shared[_MOMENTUM] = self.memory.setdefault(_MOMENTUM, zeros)
-            self.comm.average(list(shared.values()))
+            names = [name for name in _SHARED if any(name in theirs for theirs in digests)]
+            kept = [self.memory.setdefault(name, torch.zeros_like(reference)) for name in names]
+            self.comm.average([reference, *kept])
         self._open({"references": self.references, "edges": self.comm.edges})
 
     def load(self, state: dict[str, Any]) -> None:
@@ -151,8 +174,8 @@ class MeanReducer(Reducer):
         )
         self.round_bytes = count * routes.chunks * self.chunk_codec.message_bytes
         self.references = state.get("references") or [like.new_zeros(1, self.width)]
-        shape = count, len(like) * routes.chunks, length
-        self.errors: Tensor = state["errors"] if "errors" in state else like.new_zeros(shape)
+        fresh = (like.new_zeros(len(like) * routes.chunks, length) for _ in range(count))
+        self.errors: list[Tensor] = [each.contiguous() for each in state.get("errors", fresh)]
         self._rounds = {f: self._round(f, saved) for f, saved in state.get("rounds", {}).items()}
 
     def _round(self, fragment: int, state: dict[str, Any]) -> MeanRound:
@@ -165,6 +188,12 @@ class MeanReducer(Reducer):
 
     def _route(self, fragments: int, edges: list[Edge]) -> Routes:
         comm, width = self.comm, -(-self.width // fragments)
-        plant = partial(spread_trees, most=min(MOST_TREES, max(1, width // _SHORTEST)))
-        chunks = -(-width // self.bucket_size)
-        return Routes(edges, comm.size, comm.nodes, self.wire.like.device, plant, chunks)
+        most, weights = min(MOST_TREES, max(1, width // SHORTEST_CHUNK)), self.wire.weights
+        plant, local_size = partial(spread_trees, most=most), self.local_size
+        # After a loss, a host's ranks may have to go round it, so then each speaks for itself.
+        if local_size > 1 and set(edges).issuperset(graphs_of(self.topology).union.pairs):
+            plant = partial(host_trees, most=most, local_size=local_size)
+            hosts = np.reshape(weights or np.ones(comm.size), (-1, local_size))
+            weights = tuple(np.kron(hosts.sum(axis=1), np.eye(local_size)[0]))
+        chunks, device = -(-width // self.bucket_size), self.wire.like.device
+        return Routes(edges, comm.size, comm.nodes, device, plant, chunks, weights, local_size)

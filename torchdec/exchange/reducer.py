@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdec.exchange.bucket import bucket_size, cut_fragments
 from torchdec.exchange.wire import Wire, finish_all
-from torchdec.network import Pending
+from torchdec.network import Pending, Weights
 from torchdec.registry import COMMON, PAIRED, PERSONAL, Kinds
 
 
@@ -81,6 +81,10 @@ class Reducer(ABC):
         """Whether this rank knows of a loss after which all must `mend`."""
         return False
 
+    def weigh(self, weights: Weights) -> None:
+        """With no round in flight."""
+        self.wire.weigh(weights)
+
     def mend(self) -> None:  # noqa: B027
         """Every rank calls it before the same step."""
 
@@ -111,7 +115,7 @@ class Reducer(ABC):
         """The exact mean of all nodes' `x`, uncompressed and over one spanning tree."""
         self.wire.check_now(x)
         mean = x.to(self.wire.like, memory_format=torch.contiguous_format, copy=True)
-        self.comm.average([mean])
+        self.comm.average([mean], weights=self.wire.weights)
         self.comm.stats.rounds += self.comm.graphs.tree_rounds
         return mean.to(x.dtype)
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchdec import _seeds
 from torchdec.compression import Cast, Compressor, codec_of
-from torchdec.exchange.finite import Checks, Evidence, extremes, find_nan, has_nan
-from torchdec.network import NOT_FINITE, Communicator, Pending
+from torchdec.exchange.finite import Checks, Evidence, examine, find_nan, has_nan
+from torchdec.network import NOT_FINITE, Communicator, Pending, Weights
 from torchdec.transport import Header, Purpose
 
 
@@ -22,6 +22,8 @@ class Wire:
         checks: What has been found of NaN and malformed messages, and not yet read.
         deferred: Whether an optimizer reads the checks. Otherwise each call does.
         observer: Is shown some columns, and how a round would change them.
+        weights: Those of the nodes in every mean.
+        mobility: With weights, a column of how far each local node follows its neighbours' pull.
         stale: Rounds from before a state was loaded, which end before the next is posted.
     """
 
@@ -38,6 +40,15 @@ class Wire:
         self._flat: dict[str, Tensor] = {}
         self._views: dict[tuple[str, int, int], Tensor] = {}
         self.use(compressor)
+        self.weigh(None)
+
+    def weigh(self, weights: Weights) -> None:
+        """If a node moves by the least weight over its own, gossip keeps the weighted mean."""
+        self.weights = weights
+        self.mobility: Tensor | None = None
+        if weights is not None:
+            shares = [[min(weights) / weights[node]] for node in self.comm.nodes]
+            self.mobility = torch.tensor(shares, dtype=torch.float64, device="cpu").to(self.like)
 
     def use(self, compressor: Compressor | None) -> None:
         self.lossless = compressor is None
@@ -64,7 +75,7 @@ class Wire:
 
     def check(self, x: Tensor, senders: Sequence[int]) -> Evidence:
         """Have each row's sender blamed, once the checks are read, unless the row is finite."""
-        return self.suspect(extremes(x), senders)
+        return self.suspect(examine(x), senders)
 
     def suspect(self, evidence: Evidence, senders: Sequence[int]) -> Evidence:
         def blame(row: int) -> None:

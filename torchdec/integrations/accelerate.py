@@ -14,8 +14,8 @@ from accelerate.data_loader import DataLoaderDispatcher
 from accelerate.optimizer import AcceleratedOptimizer
 from torch import nn
 
-from torchdec.core import Method
-from torchdec.integrations.job import Job, take_options
+from torchdec.core import Method, unwrapped, workspace_of
+from torchdec.integrations.job import Job, advance, take_options
 from torchdec.integrations.rank_files import gather
 from torchdec.integrations.state_folders import (
     PathLike,
@@ -53,7 +53,8 @@ class DecentralizedAccelerator(Accelerator):
             )
         if self.dataloader_config.dispatch_batches is None:
             self.dataloader_config = replace(self.dataloader_config, dispatch_batches=False)
-        self._folders = StateFolders(self, self.job)
+        self._folders, self._seeded = StateFolders(self, self.job), False
+        self.job.counters["schedulers"] = self._advance_schedulers
 
     def averaged(self) -> AbstractContextManager[None]:
         """A context in which the models hold the mean of all ranks'. Every rank enters it."""
@@ -74,7 +75,9 @@ class DecentralizedAccelerator(Accelerator):
     def prepare_model(
         self, model: nn.Module, device_placement: bool | None = None, evaluation_mode: bool = False
     ) -> nn.Module:
-        return super().prepare_model(model, device_placement, evaluation_mode=True)
+        return super().prepare_model(
+            model, device_placement, evaluation_mode or self.job.site is None
+        )
 
     def prepare_optimizer(self, optimizer: Any, device_placement: bool | None = None) -> Any:
         if isinstance(optimizer, _Optimizer):
@@ -84,16 +87,23 @@ class DecentralizedAccelerator(Accelerator):
         models = [model for model in self._models if not params.isdisjoint(model.parameters())]
         if not models and any(param.device.type != self.device.type for param in params):
             raise ValueError("prepare the model with its optimizer, or before it.")
+        models = list(dict.fromkeys(map(unwrapped, models)))
         model = models[0] if len(models) == 1 else nn.ModuleList(models)
         method = self.job.add(optimizer, model, self.device)
-        if method.network.size != self.num_processes:
+        site = workspace_of(method).comm.site
+        if (size := site.size if site.ranks else method.network.size) != self.num_processes:
             raise ValueError(
-                f"the network has {method.network.size} nodes, but Accelerate shares the data "
+                f"the network has {size} nodes, but Accelerate shares the data "
                 f"among {self.num_processes} processes. Without GPUs, tell it to use the CPU."
             )
         return super().prepare_optimizer(_Optimizer(method, self.job, self.scaler))
 
     def prepare_data_loader(self, *args: Any, **kwargs: Any) -> Any:
+        if self.job.site is not None and not self._seeded:
+            config, self._seeded = self.dataloader_config, True
+            seed = gather(torch.initial_seed())[0] if config.data_seed is None else config.data_seed
+            seed = self.job.data_seed(seed)
+            self.dataloader_config = replace(config, use_seedable_sampler=True, data_seed=seed)
         loader = super().prepare_data_loader(*args, **kwargs)
         if isinstance(loader, DataLoaderDispatcher) and self.num_processes > 1:
             warnings.warn(
@@ -111,6 +121,9 @@ class DecentralizedAccelerator(Accelerator):
         self, joinables: Any, even_batches: bool | None = None
     ) -> Iterator[None]:
         """At its end, a rank whose data have run out joins the others' exchanges."""
+        even = self.even_batches if even_batches is None else even_batches
+        if not even and self.job.site is not None and self.num_processes > 1:
+            raise ValueError("the ranks of a site take the same steps. Keep even_batches=True.")
         samplers = [loader.batch_sampler for loader in self._dataloaders]
         with ExitStack() as contexts:
             for sampler in samplers if even_batches is not None else ():
@@ -157,10 +170,15 @@ class DecentralizedAccelerator(Accelerator):
         own = None if input_dir is None else self._folders.read(Path(input_dir).expanduser())
         super().load_state(input_dir, *args, **kwargs)
         self._folders.load(own)
+        self.job.make_up()
 
     def end_training(self) -> None:
         self.job.finish()
         super().end_training()
+
+    def _advance_schedulers(self, steps: int) -> None:
+        for each in (each for each in self._schedulers if each.step_with_optimizer):
+            advance(each.scheduler, steps * (1 if each.split_batches else self.num_processes))
 
     @property
     def _checkpoints(self) -> Path:

@@ -1,6 +1,7 @@
 """A framework's optimizers, and which weights its models hold: this rank's own, or the mean."""
 
 import inspect
+import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -8,18 +9,29 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torchdec.core import Method, digest, saver_of, workspace_of
-from torchdec.network import ANY_GRAPH, Network, connect, for_exact_means
+from torchdec.network import ANY_GRAPH, Network, communicator_of, connect, for_exact_means
+from torchdec.sites import site_arguments
 from torchdec.training import Decentralized
 
 OPTIONS = {*inspect.signature(Decentralized).parameters, "buffers", "evaluate_on"} - {
     "optimizer",
     "model",
 }
+# Samplers add the epoch to their seed, so the sites' lie this far apart.
+_APART = 1_000_003
+_log = logging.getLogger("torchdec")
 # For each optimizer, the tensors that differ between the ranks.
 Weights = list[dict[str, Tensor]]
 View = Callable[[Any], AbstractContextManager[None]]
+
+
+def advance(scheduler: Any, steps: int) -> None:
+    """One that goes by the loss has nothing to count."""
+    for _ in range(0 if isinstance(scheduler, ReduceLROnPlateau) else steps):
+        scheduler.step()
 
 
 def take_options(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -28,7 +40,11 @@ def take_options(arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 class Job:
-    """Frameworks save in the middle of an evaluation, so here the state can be read at any time."""
+    """Frameworks save in the middle of an evaluation, so here the state can be read at any time.
+
+    Attributes:
+        counters: By name, what moves a schedule or a loop on by so many steps that it has missed.
+    """
 
     def __init__(self, options: dict[str, Any]) -> None:
         self._options = dict(options)
@@ -40,6 +56,7 @@ class Job:
                 f'evaluate_on must be "averaged" or "agreed", but is {self._evaluate_on!r}.'
             )
         self.optimizers: list[Method] = []
+        self.counters: dict[str, Callable[[int], None]] = {}
         # This rank's weights, while the mean stands in for them.
         self._own: Weights | None = None
         # After training: the digest of the mean, and the weights that it has replaced for good.
@@ -48,6 +65,40 @@ class Job:
     @property
     def shows_mean(self) -> bool:
         return self._own is not None
+
+    @property
+    def site(self) -> int | None:
+        """Its number, if the framework's processes are one site, among which it should use DDP."""
+        if isinstance(self._network, Network):
+            return self._network.nodes[0] if communicator_of(self._network).site.ranks else None
+        arguments = site_arguments()
+        return arguments and arguments.node
+
+    def data_seed(self, seed: int) -> int:
+        """A site's own, so that sites with one data set draw different batches."""
+        node = self.site or 0
+        _log.info(
+            "site %d shares all of its data among its own ranks, and shuffles them in an order of "
+            "its own.",
+            node,
+        )
+        return (seed + _APART * node) % 2**32
+
+    def make_up(self) -> None:
+        """After a return to a running job, move the framework on to the job's step."""
+        spaces = [workspace_of(optimizer) for optimizer in self.optimizers]
+        for space in spaces:
+            space.member.catch_up(0)  # A scheduler or a checkpoint may have come since.
+        if not spaces or (missed := spaces[0].skipped) <= 0:
+            return
+        spaces[0].skipped = 0
+        rates = [(g, g["lr"]) for o in self.optimizers for g in o.param_groups if "lr" in g]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Detected call of `lr_scheduler.step")
+            for counter in self.counters.values():
+                counter(missed)
+        for group, lr in rates:
+            group["lr"] = lr
 
     def add(self, optimizer: Any, model: nn.Module | None, device: torch.device) -> Method:
         """Decentralize an optimizer. All share one network."""
@@ -82,6 +133,7 @@ class Job:
                 "Call it after the `with` block."
             )
         self._last = None
+        self.make_up()
 
     def averaged(self) -> AbstractContextManager[None]:
         """A context in which the models hold the mean. Every rank enters it."""

@@ -1,6 +1,7 @@
 """torchdec under Lightning's `Trainer`."""
 
 import inspect
+import math
 import os
 import signal
 from collections.abc import Callable, Mapping
@@ -15,7 +16,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torchdec.checkpoints import random_state, set_random_state
 from torchdec.core import saver_of, without_gradients, workspace_of
-from torchdec.integrations.job import OPTIONS, Job, take_options
+from torchdec.integrations.job import OPTIONS, Job, advance, take_options
 from torchdec.integrations.rank_files import RankFiles, gather
 
 __all__ = ["DecentralizedStrategy"]
@@ -50,7 +51,16 @@ class DecentralizedStrategy(DDPStrategy):
         self._kept_folder: str | None = None
 
     def configure_ddp(self) -> None:
-        """The optimizers do the communication."""
+        """The optimizers do the communication, except inside a site."""
+        if self.world_size > 1 and self._job.site is not None:
+            super().configure_ddp()
+
+    @property
+    def distributed_sampler_kwargs(self) -> dict[str, Any]:
+        kwargs = super().distributed_sampler_kwargs
+        if self._job.site is not None:
+            kwargs["seed"] = self._job.data_seed(int(os.environ.get("PL_GLOBAL_SEED", 0)))
+        return kwargs
 
     def setup(self, trainer: Any) -> None:
         if trainer.state.fn == TrainerFn.FITTING and not self._resume_agreed:
@@ -92,6 +102,8 @@ class DecentralizedStrategy(DDPStrategy):
         if resumed is not None and resumed["in an epoch"]:
             # The loader has drawn a seed meanwhile, which the run that saved did not.
             set_random_state(resumed["random"], self.root_device)
+        self._job.counters["trainer"] = partial(_move_on, self.lightning_module.trainer)
+        self._job.make_up()
 
     def on_validation_start(self) -> None:
         if self._fitting:
@@ -227,9 +239,29 @@ class DecentralizedStrategy(DDPStrategy):
                 signals.received_sigterm = True
                 raise SIGTERMException
 
-        if self.world_size > 1:
+        if self.optimizers[0].network.world_size > 1:
             signals._sigterm_notifier_fn = notice
             trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = stop_if_all_know
+
+
+def _move_on(trainer: Any, steps: int) -> None:
+    """Lightning counts each optimizer's steps, and a site that returns begins its epoch anew."""
+    loop, count = trainer.fit_loop.epoch_loop, len(trainer.optimizers)
+    automatic = trainer.lightning_module.automatic_optimization
+    progress = loop.manual_optimization.optim_step_progress
+    total = (
+        loop.automatic_optimization.optim_progress.optimizer.step if automatic else progress
+    ).total
+    total.ready, total.completed = total.ready + count * steps, total.completed + count * steps
+    each, epochs = trainer.num_training_batches / trainer.accumulate_grad_batches, 0
+    if 0 < each < math.inf:
+        epochs = max(0, trainer.global_step // (count * math.ceil(each)) - trainer.current_epoch)
+    for tracker in (trainer.fit_loop.epoch_progress.current, trainer.fit_loop.epoch_progress.total):
+        vars(tracker).update({name: done + epochs for name, done in vars(tracker).items()})
+    for config in trainer.lr_scheduler_configs:
+        advance(
+            config.scheduler, (steps if config.interval == "step" else epochs) // config.frequency
+        )
 
 
 def _arguments(function: Callable[..., Any]) -> list[str]:

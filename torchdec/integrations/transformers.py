@@ -11,7 +11,7 @@ from transformers import Trainer, TrainerCallback
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR, rotate_checkpoints
 
 from torchdec.integrations.accelerate import DecentralizedAccelerator
-from torchdec.integrations.job import take_options
+from torchdec.integrations.job import advance, take_options
 from torchdec.integrations.state_folders import StateFolders, newest_whole, replaced
 
 __all__ = ["DecentralizedTrainer"]
@@ -108,9 +108,14 @@ class _Events(TrainerCallback):
         """The trainer would delete old checkpoints before the other ranks have saved."""
         self.saving.enter_context(replaced(args, save_total_limit=None))
 
-    def on_train_begin(self, *_: Any, **__: Any) -> None:
+    def on_train_begin(self, args: Any, state: Any, *_: Any, lr_scheduler: Any, **__: Any) -> None:
+        def count(steps: int) -> None:
+            state.global_step += steps
+            advance(lr_scheduler, steps)
+
         self._folders.load(self._resumed)
-        self._resumed = None
+        self._resumed, self._job.counters["trainer"] = None, count
+        self._job.make_up()
 
     def on_save(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
         folder = self.folder

@@ -4,11 +4,13 @@ from torchdec.network.arcs import Arcs
 from torchdec.network.communicator import Communicator, Pacing
 from torchdec.network.connect import ANY_GRAPH, connect, for_exact_means
 from torchdec.network.constraint import AffineConstraint
+from torchdec.network.encoding import decode, encode
 from torchdec.network.member import Member
 from torchdec.network.network import Network, NetworkLike, communicator_of, members_of, simulate
 from torchdec.network.reconfiguration import Handover
 from torchdec.network.replicate import Replicated
-from torchdec.network.routes import MOST_TREES, Routes, Side, Swap
+from torchdec.network.routes import MOST_TREES, SHORTEST_CHUNK, Routes, Side, Swap, Weights
+from torchdec.network.site import Site
 from torchdec.network.speed import edge_speeds, slowest_node
 from torchdec.network.transfer import NOT_FINITE, is_finite
 from torchdec.network.tree_round import Pending, TreeRound

@@ -21,15 +21,15 @@ class Call(NamedTuple):
     """What a rank waits for.
 
     Attributes:
-        site: Tells apart the places in the program that make such calls.
+        origin: Tells apart the places in the program that make such calls.
         steps: The network's steps when it began to wait.
-        familiar: The sites of its own last calls.
+        familiar: The origins of its own last calls.
         detail: A JSON value for the others.
     """
 
     purpose: int
     optimizer: int
-    site: int
+    origin: int
     steps: int
     familiar: list[int]
     detail: Any
@@ -46,18 +46,18 @@ class Barrier:
     def __init__(
         self, comm: Communicator, services: Callable[[int, int, int], Callable[..., None] | None]
     ) -> None:
-        """`services` finds how to join an optimizer's call of some purpose and site."""
+        """`services` finds how to join an optimizer's call of some purpose and origin."""
         self._comm, self._transport, self._services = comm, comm.transport, services
         self._coordinator, self._rank = comm.transport.coordinator, comm.transport.rank
         self.familiar: deque[int] = deque(maxlen=_FAMILIAR)
 
     def wait(
-        self, purpose: Purpose, optimizer: int, site: int, detail: Any, quiet: float = math.inf
+        self, purpose: Purpose, optimizer: int, origin: int, detail: Any, quiet: float = math.inf
     ) -> list[Any]:
         """The details of all who make this call. An exit gives up after `quiet` idle seconds."""
-        own = Call(purpose, optimizer, site, self._coordinator.steps, list(self.familiar), detail)
-        if site not in self.familiar:
-            self.familiar.append(site)
+        own = Call(purpose, optimizer, origin, self._coordinator.steps, list(self.familiar), detail)
+        if origin not in self.familiar:
+            self.familiar.append(origin)
         while calls := self._gather_calls(own, quiet):
             own = calls[self._rank]
             self._comm.pacing.drain()
@@ -77,7 +77,7 @@ class Barrier:
                     "rank %d is at its end, and joins a call of averaged() that only others make."
                 )
                 _log.warning(words, self._rank)
-            self._service(first.optimizer, first.purpose, first.site, caller, own)(details)
+            self._service(first.optimizer, first.purpose, first.origin, caller, own)(details)
         return []
 
     def _gather_calls(self, own: Call, quiet: float) -> dict[int, Call]:
@@ -126,9 +126,9 @@ class Barrier:
         self._service(optimizer, Purpose.ROUND, 0, furthest.rank, own)()
 
     def _service(
-        self, optimizer: int, purpose: int, site: int, rank: int, own: Call
+        self, optimizer: int, purpose: int, origin: int, rank: int, own: Call
     ) -> Callable[..., None]:
-        if service := self._services(optimizer, purpose, site):
+        if service := self._services(optimizer, purpose, origin):
             return service
         raise self._comm.abort(
             f"rank {rank} uses an optimizer or a Checkpoints that rank {self._rank} does not have, "
@@ -141,12 +141,12 @@ class Barrier:
 
 def _same(a: Call, b: Call) -> bool:
     alike = (a.purpose, a.optimizer) == (b.purpose, b.optimizer)
-    return alike and (a.site == b.site or a.steps == b.steps)
+    return alike and (a.origin == b.origin or a.steps == b.steps)
 
 
 def _passed(other: Call, call: Call) -> bool:
     """Whether a rank has trained past a call that it has never made."""
-    return other.steps > call.steps and call.site not in other.familiar
+    return other.steps > call.steps and call.origin not in other.familiar
 
 
 def _urgency(call: Call, calls: Iterable[Call]) -> tuple[bool, bool, int]:

@@ -5,7 +5,7 @@ import itertools
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,6 @@ from torchdec.combinations import CONTINUE, present
 from torchdec.coordination import (
     Ballots,
     Edge,
-    Membership,
     compare_setups,
     fits,
     malformed,
@@ -26,7 +25,8 @@ from torchdec.coordination import (
 )
 from torchdec.network.arcs import arcs_of
 from torchdec.network.pipeline import Pipeline
-from torchdec.network.routes import Hop, Numbers, Swap
+from torchdec.network.routes import Hop, Numbers, Swap, Weights
+from torchdec.network.site import Site
 from torchdec.network.transfer import NOT_FINITE, Transfers
 from torchdec.network.tree_round import Pending
 from torchdec.topology import Graph, Topology, graphs_of
@@ -103,6 +103,7 @@ class Communicator:
         joining: Whether this rank has come to a running job, and has yet to take its first step.
             Until then its collectives involve no other rank.
         sent: Each local node's part of `stats.bytes_sent`.
+        site: The ranks that are this node together.
         constraint: What the solution must satisfy beside the nodes' agreement.
     """
 
@@ -113,12 +114,14 @@ class Communicator:
         rank: int | None,
         seed: int,
         tolerant: bool,
+        site: Site,
     ) -> None:
         self.topology, self.size, self.graphs = topology, topology.size, graphs_of(topology)
         self.rank, self.simulated, self.local = rank, rank is None, transport is None
-        self.transport = transport or Transport(Membership(0, 1, [], [0], False), {}, 1.0)
+        self.transport = transport or Transport.alone()
         self.membership, self.tolerant = self.transport.membership, tolerant
-        self.joining = self.transport.dialer is not None and self.transport.dialer.newcomer
+        self.site, dialer = site, self.transport.dialer
+        self.joining = site.late or (dialer is not None and dialer.newcomer)
         self.nodes = list(range(self.size)) if rank is None else [rank]
         self.seed = _checks.whole("seed", seed, minimum=0)
         self.stats, self.sent = Stats(), np.zeros(len(self.nodes), dtype=np.int64)
@@ -130,6 +133,19 @@ class Communicator:
         self._transfers = Transfers(self.transport, self.pipeline, post, blame)
         self._last_kind: dict[int, Header] = {}
 
+    @cached_property
+    def inside(self) -> "Communicator":
+        """That of the site's ranks, as nodes of their own."""
+        site = self.site
+        return Communicator(
+            Topology("star", site.size), site.transport, site.rank, 0, False, Site()
+        )
+
+    @property
+    def levels(self) -> list["Communicator"]:
+        """Those over which all copies of a model are compared."""
+        return [self.inside, self] if self.site.replicated else [self]
+
     @property
     def features(self) -> frozenset[str]:
         """In the words of the table of combinations."""
@@ -140,6 +156,7 @@ class Communicator:
             "a changing graph": not self.topology.fixed,
             "a function of graphs": not self.topology.cyclic and self.size > 1,
             "negative weights": self.graphs.has_negative_weights,
+            "a site of replicas": self.site.replicated,
             "AffineConstraint": self.constraint.rows,
         }
         return present(features)
@@ -171,8 +188,9 @@ class Communicator:
 
     def count(self, sent: Numbers) -> None:
         """Record the bytes that each local node has sent."""
-        self.sent += sent
-        self.stats.bytes_sent += sum(sent.tolist())
+        if not self.site.follows:
+            self.sent += sent
+            self.stats.bytes_sent += sum(sent.tolist())
 
     def swap_headers(self, header: Header, peers: Sequence[int]) -> Pending:
         """Waiting for the result raises if a peer's header differs from ours."""
@@ -218,6 +236,9 @@ class Communicator:
                 incoming.copy_(outgoing) if echo else incoming.zero_()
 
         batch.landing.append(stand_in)
+        if hop is None and self.site.replicated:
+            heard = [data for _, data in receives]
+            batch.landing.append(partial(self.site.share, "in a round", lambda: None, heard))
         return batch
 
     def post_hop(self, channel: int, number: int, hop: Hop, outbox: Tensor) -> tuple[Tensor, Batch]:
@@ -233,15 +254,7 @@ class Communicator:
 
         It also updates `edges`. Without a `purpose`, it may come while rounds are out of step.
         """
-        if self.local or self.joining:
-            return {self.transport.rank: value}
-        in_step = self.transport.check_open if purpose is None else self._begin_collective(purpose)
-        self.transport.coordinator.vote("gather", value)
-        in_step()
-        ballots = self.well_formed(self.transport.conclude("gather"), shape)
-        self.membership.narrow(usable_edges(ballots))
-        self.transport.report()
-        return {rank: ballot.value for rank, ballot in ballots.items()}
+        return dict(self.site.share("in a vote", partial(self._gather, value, shape, purpose)))
 
     def well_formed(self, ballots: Ballots, shape: Any) -> Ballots:
         """The ballots whose values fit a shape. The other voters are rejected."""
@@ -269,7 +282,9 @@ class Communicator:
         """The mean of a number over all nodes, from its sum over the local ones."""
         return sum(self.gather(local_sum, float).values()) / self.size
 
-    def average(self, tensors: Sequence[Tensor], finite: int | None = None) -> None:
+    def average(
+        self, tensors: Sequence[Tensor], finite: int | None = None, weights: Weights = None
+    ) -> None:
         """Overwrite contiguous `[k, n]` tensors with their mean over all nodes, the same on each.
 
         A peer must send finite numbers for all of them, or else for the first `finite`.
@@ -277,12 +292,16 @@ class Communicator:
         length = sum(tensor[0].nbytes for tensor in tensors)
         if self.local:
             for tensor in tensors:
-                tensor.copy_(tensor.mean(dim=0, dtype=torch.float64))
+                terms = tensor
+                if weights is not None:
+                    shares = tensor.new_tensor(weights, dtype=torch.float64)
+                    terms = tensor * (shares / shares.mean())[:, None]
+                tensor.copy_(terms.mean(dim=0, dtype=torch.float64))
             self.count(self.graphs.union.degrees * HEADER_BYTES + self.graphs.tree.degrees * length)
         elif not self.joining:
-            sent = self._transfer(
-                Purpose.AVERAGE, tensors, len(tensors) if finite is None else finite
-            )
+            finite = len(tensors) if finite is None else finite
+            job = partial(self._transfer, Purpose.AVERAGE, tensors, finite, weights)
+            sent = self.site.share("averaging", job, tensors)
             self.count(self.messages(self.graphs.union) * HEADER_BYTES + sent)
 
     def broadcast(self, tensors: Sequence[Tensor], finite: int) -> None:
@@ -290,7 +309,8 @@ class Communicator:
         for tensor in tensors:
             tensor[1:] = tensor[:1]
         if tensors and not (self.local or self.joining):
-            self._transfer(Purpose.HANDSHAKE, tensors, finite)
+            job = partial(self._transfer, Purpose.HANDSHAKE, tensors, finite, None)
+            self.site.share("getting node 0's weights", job, tensors)
 
     def spread(self, tensors: Sequence[Tensor], sources: Sequence[int]) -> None:
         """Overwrite tensors with those of the nearest source; or with zeros, after a loss."""
@@ -320,6 +340,17 @@ class Communicator:
         doing = f"rank {a} is {first.describe()}, while rank {b} is {second.describe()}"
         return self.abort(f"{doing}. {OUT_OF_STEP}")
 
+    def _gather(self, value: Any, shape: Any, purpose: Purpose | None) -> list[tuple[int, Any]]:
+        if self.local or self.joining:
+            return [(self.transport.rank, value)]
+        in_step = self.transport.check_open if purpose is None else self._begin_collective(purpose)
+        self.transport.coordinator.vote("gather", value)
+        in_step()
+        ballots = self.well_formed(self.transport.conclude("gather"), shape)
+        self.membership.narrow(usable_edges(ballots))
+        self.transport.report()
+        return [(rank, ballot.value) for rank, ballot in ballots.items()]
+
     def _begin_collective(self, purpose: Purpose, length: int = 0) -> Pending:
         """Swap headers with all neighbours, to find any that does something else."""
         self.transport.coordinator.begin_collective(purpose)
@@ -327,14 +358,17 @@ class Communicator:
         peers = list(self.peers(self.graphs.union))
         return self.swap_headers(Header(purpose, length=length), peers)
 
-    def _transfer(self, purpose: Purpose, tensors: Sequence[Tensor], finite: int) -> int:
+    def _transfer(
+        self, purpose: Purpose, tensors: Sequence[Tensor], finite: int, weights: Weights
+    ) -> int:
         """Where peers may be lost, work on copies, and repeat until a vote finds no new loss."""
         header = self._begin_collective(purpose, sum(tensor.nbytes for tensor in tensors))
         while True:
             edges, root = self.edges, self.membership.view.members[:1]
             copies = [tensor.clone() for tensor in tensors] if self.tolerant else tensors
             sources = None if purpose == Purpose.AVERAGE else root
-            sent, header = self._transfers.run(copies, finite, edges, sources, header), Batch()
+            sent = self._transfers.run(copies, finite, edges, sources, header, weights)
+            header = Batch()
             if not self.tolerant:
                 return sent
             self.gather(purpose=None)

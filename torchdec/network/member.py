@@ -5,6 +5,7 @@ import math
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torchdec.network.barrier import Barrier
 from torchdec.network.communicator import Communicator
 from torchdec.network.reconfiguration import Holder, Reconfiguration
 from torchdec.network.slowness import DIAGNOSE, Slowness
-from torchdec.transport import Purpose
+from torchdec.transport import Header, Purpose
 
 # The others seem to have stopped after so many seconds, or the time of so many steps.
 _QUIET_SECONDS, _QUIET_STEPS = 5.0, 20
@@ -37,7 +38,7 @@ class Members:
         self.comm, self.all = comm, list[Member]()
         self.barrier = Barrier(comm, self._service)
         self.reconfiguration = Reconfiguration(comm, self.barrier.familiar)
-        self.slowness = Slowness(comm)
+        self.slowness, self._serve = Slowness(comm), comm.site.joint("serve", self._serve_here)
         self.opener: Member | None = None
         self.stopping = self.busy = self.interrupted = False
         self.steps = 0, 0.0, 0.0
@@ -63,7 +64,7 @@ class Members:
             if patient and needed and not (comm.tolerant or self.interrupted or self.busy):
                 # The ranks that still use the network raise the error.
                 with suppress(RuntimeError, ValueError, SystemExit):
-                    self.barrier.wait(Purpose.EXIT, 0, 0, None, quiet if alone else math.inf)
+                    self.wait(Purpose.EXIT, 0, 0, None, quiet if alone else math.inf)
         finally:
             for member in self.all:
                 _kept.pop(member, None)
@@ -71,17 +72,28 @@ class Members:
             comm.transport.close(patient and comm.pacing.in_step, lambda: comm.pipeline.busy)
             comm.pipeline.close()
 
-    def _service(self, optimizer: int, purpose: int, site: int) -> Callable[..., None] | None:
+    def wait(self, purpose: Purpose, *call: Any) -> list[Any]:
+        """At the barrier."""
+        return self.comm.site.share(
+            Header(purpose).describe(), partial(self.barrier.wait, purpose, *call)
+        )
+
+    def _service(self, optimizer: int, purpose: int, origin: int) -> Callable[..., None] | None:
         self.slowness.restart()  # This rank joins in what only others do.
-        return self.all[optimizer].service(purpose, site) if optimizer < len(self.all) else None
+        offered = optimizer < len(self.all) and self.all[optimizer].service(purpose, origin)
+        return partial(self._serve, optimizer, purpose, origin) if offered else None
+
+    def _serve_here(self, optimizer: int, purpose: int, origin: int, *details: Any) -> None:
+        if service := self.all[optimizer].service(purpose, origin):
+            service(*details)
 
 
 class Member:
-    """Attributes: `sites`, which numbers the optimizer's `Checkpoints`."""
+    """Attributes: `origins`, which numbers the optimizer's `Checkpoints`."""
 
     def __init__(self, members: Members, number: int) -> None:
         self._members, self._comm, self.number = members, members.comm, number
-        self._coordinator, self.sites = members.comm.transport.coordinator, itertools.count(1)
+        self._coordinator, self.origins = members.comm.transport.coordinator, itertools.count(1)
         self._services: dict[tuple[int, int], weakref.WeakMethod[Callable[..., None]]] = {}
 
     @property
@@ -94,18 +106,18 @@ class Member:
         first, self._coordinator.stop = not self._coordinator.stop, number
         return first
 
-    def offer(self, purpose: Purpose, method: Callable[..., None], site: int = 0) -> None:
+    def offer(self, purpose: Purpose, method: Callable[..., None], origin: int = 0) -> None:
         """Say how a waiting rank joins in. For `ROUND`, the method takes a step without an update.
 
-        For other purposes, it gets the details of the ranks that have come for them. That of site 0
-        serves all sites.
+        For other purposes, it gets the details of the ranks that have come for them. That of
+        origin 0 serves all origins.
         """
         self._services = {key: old for key, old in self._services.items() if old() is not None}
-        self._services[purpose, site] = weakref.WeakMethod(method)
+        self._services[purpose, origin] = weakref.WeakMethod(method)
         self._keep()
 
-    def service(self, purpose: int, site: int = 0) -> Callable[..., None] | None:
-        found = self._services.get((purpose, site)) or self._services.get((purpose, 0))
+    def service(self, purpose: int, origin: int = 0) -> Callable[..., None] | None:
+        found = self._services.get((purpose, origin)) or self._services.get((purpose, 0))
         return None if found is None else found()
 
     def explain_waits(self, device: torch.device) -> None:
@@ -114,18 +126,18 @@ class Member:
         if not self._comm.local:
             self._members.slowness.device = device
 
-    def enrol(self, holder: Holder, site: int = 0) -> None:
+    def enrol(self, holder: Holder, origin: int = 0) -> None:
         """Have it take part in each reconfiguration. On a rank that joins, it gets its state."""
-        self._members.reconfiguration.holders[f"{self.number}/{site}"] = holder
-        self.catch_up(site)
+        self._members.reconfiguration.holders[f"{self.number}/{origin}"] = holder
+        self.catch_up(origin)
 
-    def catch_up(self, *sites: int) -> bool:
+    def catch_up(self, *origins: int) -> bool:
         """On a rank that is joining, take the job's state again. Returns whether it is."""
-        for site in sites if self._comm.joining else ():
-            self._members.reconfiguration.hand_over(f"{self.number}/{site}")
+        for origin in origins if self._comm.joining else ():
+            self._members.reconfiguration.hand_over(f"{self.number}/{origin}")
         return self._comm.joining
 
-    def barrier(self, purpose: Purpose, site: int, detail: Any) -> list[Any]:
+    def barrier(self, purpose: Purpose, origin: int, detail: Any) -> list[Any]:
         """Wait for all ranks, and return the details of those that have come for the same."""
         if self._members.busy:
             raise RuntimeError(
@@ -136,7 +148,7 @@ class Member:
         if self._comm.local or self._comm.joining:
             return [detail]
         with self.occupied():
-            return self._members.barrier.wait(purpose, self.number, site, detail)
+            return self._members.wait(purpose, self.number, origin, detail)
 
     @contextmanager
     def occupied(self) -> Iterator[None]:
@@ -156,10 +168,11 @@ class Member:
         self._keep()
         now, (count, first, _) = transport.clock.now(), members.steps
         members.steps, members.opener = (count + 1, first or now, now), members.opener or self
+        self._comm.site.pass_on_signal()
         if coordinator.stop:
             coordinator.request("stop")
             proposals = [*proposals, "stop"]
-        if self is members.opener and members.reconfiguration.is_due():
+        if self is members.opener and members.reconfiguration.is_due_in_site():
             proposals = [*proposals, "reconfigure"]
         if self is members.opener and members.slowness.is_due():
             proposals = [*proposals, DIAGNOSE]
@@ -167,17 +180,9 @@ class Member:
         if counted := bool(proposals) or self._comm.pacing.in_step:
             coordinator.begin_step(self.number, proposals)
         with self.occupied():
-            members.interrupted, granted = True, set[str]()
+            members.interrupted = True
             try:
-                if proposals:
-                    transport.wait(lambda: coordinator.granted() is not None)
-                    granted = coordinator.granted() or granted
-                if "reconfigure" in granted:
-                    members.reconfiguration.run()
-                    coordinator.begin_step(self.number, [])
-                    granted = set()
-                if DIAGNOSE in granted:
-                    members.slowness.diagnose()
+                granted = set(self._comm.site.share("in a step", partial(self._grant, proposals)))
                 members.reconfiguration.count_step()
                 members.stopping |= "stop" in granted
                 yield granted
@@ -186,6 +191,19 @@ class Member:
                     coordinator.undo_step()
                 raise
             members.interrupted = False
+
+    def _grant(self, proposals: list[str]) -> list[str]:
+        members, coordinator, granted = self._members, self._coordinator, set[str]()
+        if proposals:
+            self._comm.transport.wait(lambda: coordinator.granted() is not None)
+            granted = coordinator.granted() or granted
+        if "reconfigure" in granted:
+            members.reconfiguration.run()
+            coordinator.begin_step(self.number, [])
+            return []
+        if DIAGNOSE in granted:
+            members.slowness.diagnose()
+        return sorted(granted)
 
     def _keep(self) -> None:
         if not (self._comm.local or self._comm.tolerant):

@@ -8,6 +8,7 @@ from torch import nn
 from torchdec.network.communicator import Communicator
 from torchdec.network.member import Members
 from torchdec.network.replicate import Replicated
+from torchdec.network.site import Site
 from torchdec.topology import Topology, TopologyLike
 from torchdec.transport import Transport
 
@@ -15,7 +16,7 @@ NetworkLike: TypeAlias = "Network | TopologyLike"
 
 
 class Network:
-    """Some nodes of a graph: one under `torchrun`, all in the simulator.
+    """Some nodes of a graph: one for a process or a site, and all in the simulator.
 
     `connect` and `simulate` make networks. Several optimizers may share one, if every rank steps
     them in the same order. As a context manager, it closes on exit.
@@ -24,6 +25,9 @@ class Network:
         topology: The `Topology`.
         size: The number of nodes in the whole job.
         nodes: The indices of the nodes in this process.
+        rank: This process's place among those of all sites, for samplers. Without a hub it is the
+            node's number, and 0 in the simulator.
+        world_size: The number of those processes.
         device: Where this process should keep its model and data.
         stats: The `rounds` and the `bytes_sent` so far.
 
@@ -42,11 +46,14 @@ class Network:
         device: torch.device,
         seed: int,
         tolerant: bool = False,
+        site: Site | None = None,
     ) -> None:
-        self._comm = Communicator(topology, transport, rank, seed, tolerant)
+        self._comm = Communicator(topology, transport, rank, seed, tolerant, site := site or Site())
         self._members = Members(self._comm)
         self.topology, self.size, self.device = topology, topology.size, device
         self.nodes, self.stats = self._comm.nodes, self._comm.stats
+        ranks = site.ranks or [1] * (1 if rank is None else self.size)
+        self.rank, self.world_size = sum(ranks[: rank or 0]) + site.rank, sum(ranks)
 
     @property
     def reachable(self) -> list[int]:
@@ -82,7 +89,7 @@ class Network:
         self._members.close(patient=error is None)
 
     def __repr__(self) -> str:
-        where = "simulated" if self._comm.simulated else f"rank {self.nodes[0]}"
+        where = "simulated" if self._comm.simulated else f"rank {self.rank}"
         return f"Network({self.topology}, {where})"
 
 

@@ -71,7 +71,8 @@ class Pipeline:
                     self._finish(active[0][0])
                     on_end(active.pop(0)[1])
             finally:
-                self._rounds = [each for each in self._rounds if each not in dict(active)]
+                dropped = dict(active)
+                self._rounds = [each for each in self._rounds if each not in dropped]
 
     def close(self) -> None:
         if self._worker is not None:
@@ -110,7 +111,7 @@ class Pipeline:
                 oldest.batch.wait(self._catch_up)
             self._sweep()
         _check_header(round)
-        self._rounds = [each for each in self._rounds if not each.done]
+        self._rounds = [each for each in self._rounds if each is not round]
 
     def _sweep(self) -> bool:
         """Move each round a hop further if it can go, and return whether any did."""

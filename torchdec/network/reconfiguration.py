@@ -1,7 +1,6 @@
 """Taking ranks in: who has the job's state, who gets it, and how parts merge."""
 
-import io
-import pickle
+import math
 import weakref
 import zlib
 from collections import deque
@@ -13,14 +12,17 @@ from torch import Tensor
 
 from torchdec.coordination import Ballots, Edge, malformed, usable_edges
 from torchdec.network.communicator import JOB_CHANNEL, Communicator
+from torchdec.network.encoding import decode, encode
 from torchdec.network.routes import Swap
 from torchdec.topology import graphs_of
-from torchdec.transport import from_buffer
+from torchdec.transport import Dialer
 
 # Ranks that have done less than this share of the work since they parted just take the job's state.
 _NEGLIGIBLE = 0.05
 # Seconds from a new link to the request, so that one reconfiguration takes in all of a rank's.
 _GATHERING = 0.25
+# Seconds that one shard's new link waits for the other shards'.
+_SHARDS = 5.0
 
 
 class Handover(NamedTuple):
@@ -74,7 +76,9 @@ class Reconfiguration:
     def __init__(self, comm: Communicator, familiar: deque[int]) -> None:
         """`familiar` has the barriers that this rank has been to, which are handed over too."""
         self._comm, self._transport, self._familiar = comm, comm.transport, familiar
-        self._dialer, self._membership = comm.transport.dialer, comm.membership
+        self._membership, self._site, self._due_since = comm.membership, comm.site, math.inf
+        self._end_rounds = comm.site.joint("end rounds", self._end_own_rounds)
+        self._hand_over_all = comm.site.joint("hand over", self._hand_over_own)
         self.holders = weakref.WeakValueDictionary[str, Holder]()
         self._steps, self._parted = 0, dict[str, int]()
         self._noted: object = None
@@ -82,6 +86,21 @@ class Reconfiguration:
         self._states: dict[str, Tensor] = {}
         self._donor = -1
         self._weight: float | None = None
+
+    @property
+    def _dialer(self) -> Dialer | None:
+        return self._transport.dialer
+
+    def is_due_in_site(self) -> bool:
+        """Each shard has a network of its own, and all must take a site in at the same step."""
+        due, now = self.is_due(), self._transport.clock.now()
+        if not (self._site.apart and self._comm.tolerant):
+            return due
+        self._due_since = min(self._due_since, now) if due else math.inf
+        ready, overdue = zip(
+            *self._site.gather([due, now > self._due_since + _SHARDS]), strict=True
+        )
+        return all(ready) or any(overdue)
 
     def is_due(self) -> bool:
         """Whether any rank has a new link. Asking is what tells the others of this one's."""
@@ -100,6 +119,9 @@ class Reconfiguration:
 
     def join(self) -> None:
         """If this rank has come to a running job, wait until it has a neighbour's state."""
+        self._site.share("joining the job", self._join)
+
+    def _join(self) -> None:
         transport = self._transport
         deadline = transport.clock.now() + transport.timeout
         while self._dialer is not None and self._dialer.newcomer:
@@ -116,8 +138,7 @@ class Reconfiguration:
         """Every rank calls it before the same step."""
         comm, transport, membership = self._comm, self._transport, self._membership
         assert self._dialer is not None
-        for key in sorted(self.holders):
-            self.holders[key].end_rounds()
+        self._end_rounds()
         new, newcomer = transport.begin_reconfiguration(), self._dialer.newcomer
         own = _Report(membership.view.generation, new, self._steps, newcomer, self._parted)
         ballots = comm.well_formed(transport.vote("gather", own), _Report)
@@ -125,7 +146,6 @@ class Reconfiguration:
         edges = usable_edges(ballots)
         transport.end_reconfiguration(1 + max(r.generation for r in reports.values()), edges)
         self._compare(ballots)
-        comm.graphs = graphs_of(comm.topology).bridged(membership.bridges)
         reports = {rank: reports[rank] for rank in membership.view.members}
         leaders = _leading_part(edges, reports)
         self._weight = _weights(leaders, reports).get(transport.rank)
@@ -136,12 +156,25 @@ class Reconfiguration:
                 transport.lose(peer, "the job's state did not arrive.")
         for peer in sorted(transport.peers.intersection(new)):
             membership.record(self._describe_link(peer, leaders, reports))
-        for key in sorted(self.holders):
-            self.hand_over(key)
+        lengths = {key: len(data) for key, data in self._states.items()}
+        self._hand_over_all(self._donor, self._weight, lengths)
 
     def hand_over(self, key: str) -> None:
         if holder := self.holders.get(key):
             holder.take(Handover(self._decode(self._states.get(key)), self._weight))
+
+    def _end_own_rounds(self) -> None:
+        for key in sorted(self.holders):
+            self.holders[key].end_rounds()
+
+    def _hand_over_own(self, donor: int, weight: float | None, lengths: dict[str, int]) -> None:
+        comm, self._donor, self._weight = self._comm, donor, weight
+        comm.graphs = graphs_of(comm.topology).bridged(self._membership.bridges)
+        if self._site.follows:
+            self._states = {key: _empty(length) for key, length in lengths.items()}
+        self._site.share("taking the job's state", lambda: None, list(self._states.values()))
+        for key in sorted(self.holders):
+            self.hand_over(key)
 
     def _compare(self, ballots: Ballots) -> None:
         """A link that one end took in and gave up may bring the other an earlier vote's ballots."""
@@ -156,7 +189,7 @@ class Reconfiguration:
         assert self._dialer is not None
         rank, members = self._transport.rank, self._membership.view.members
         asked = rank in leaders and not self._transport.peers.issubset(leaders)
-        data = _encode(self._state()) if asked else torch.empty(0, dtype=torch.uint8, device="cpu")
+        data = encode(self._state()) if asked else _empty(0)
         if len(leaders) < len(members):
             length, whole = (torch.tensor(x, device="cpu") for x in ([len(data), rank], [True]))
             self._comm.spread([length], leaders)
@@ -171,17 +204,17 @@ class Reconfiguration:
 
     def _state(self) -> list[Any]:
         """Each holder's state is encoded by itself, since a newcomer has yet to make the holder."""
-        states = {key: _encode(holder.give()) for key, holder in self.holders.items()}
+        states = {key: encode(holder.give()) for key, holder in self.holders.items()}
         return [self._steps, self._parted, list(self._familiar), states]
 
     def _decode(self, data: Tensor | None) -> Any:
         if data is None:
             return None
         try:
-            return torch.load(io.BytesIO(data.numpy().data), map_location="cpu", weights_only=True)
-        except Exception as error:  # torch.load has no error of its own.
-            flaw = "its state is damaged, or holds what torch.load(weights_only=True) refuses."
-            raise self._comm.abort(malformed(self._donor, self._transport.rank, flaw)) from error
+            return decode(data, may_unpickle=not self._site.ranks)
+        except ValueError as error:
+            flaw = malformed(self._donor, self._transport.rank, f"its state {error}")
+            raise self._comm.abort(flaw) from error
 
     def _describe_link(self, peer: int, leaders: list[int], reports: dict[int, _Report]) -> str:
         rank = self._transport.rank
@@ -198,13 +231,8 @@ class Reconfiguration:
         return f"rank {rank} is connected with rank {peer}: {reason}."
 
 
-def _encode(state: Any) -> Tensor:
-    """A state that cannot be saved is the receiver's error, and does not stop the job."""
-    try:
-        torch.save(state, file := io.BytesIO())
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        return from_buffer(str(error).encode())
-    return from_buffer(file.getvalue())
+def _empty(length: int) -> Tensor:
+    return torch.empty(length, dtype=torch.uint8, device="cpu")
 
 
 def _leading_part(edges: list[Edge], reports: dict[int, _Report]) -> list[int]:

@@ -15,7 +15,11 @@ from torchdec.topology import Trees
 from torchdec.transport import HEADER_BYTES
 
 Numbers: TypeAlias = NDArray[np.int64]
+# That of each node in a mean, unless all have the same.
+Weights: TypeAlias = tuple[float, ...] | None
 MOST_TREES = 32
+# With fewer numbers in a chunk, scales and headers would take much of the traffic.
+SHORTEST_CHUNK = 512
 
 
 class Swap(NamedTuple):
@@ -31,7 +35,7 @@ class Side(NamedTuple):
         senders: The node that sends each.
         chunks: The chunk that each carries. `chunk_list` has the same on the host.
         rows: That chunk's row among the chunks of all local nodes.
-        sizes: The number of nodes in the sender's subtree.
+        sizes: The weight of the sender's subtree.
         spans: For a process, the messages that go to each peer or come from it.
     """
 
@@ -39,7 +43,7 @@ class Side(NamedTuple):
     chunks: Tensor
     chunk_list: list[int]
     rows: Tensor
-    sizes: list[int]
+    sizes: list[float]
     spans: dict[int, slice]
 
 
@@ -68,6 +72,7 @@ class Routes:
         nodes: The number of nodes that take part.
         chunks: The number of chunks.
         depth: The number of hops up. As many go down.
+        shares: Each local node's in the mean.
         parents: For a process, the node that gives it each chunk's sum.
         peers: For a process, all that it sends to or receives from.
     """
@@ -80,8 +85,16 @@ class Routes:
         device: torch.device,
         plant: Callable[["nx.Graph[int]", int], Trees],
         fewest_chunks: int = 1,
+        weights: Weights = None,
+        local_size: int = 1,
     ) -> None:
-        """`plant` gives the trees for a graph and `size`. Each may serve several chunks."""
+        """`plant` gives the trees for a graph and `size`. Each may serve several chunks.
+
+        A subtree that weighs nothing sends nothing up. Bytes count only between hosts, which have
+        `local_size` nodes.
+        """
+        self._weights = np.ones(size) if weights is None else np.array(weights, dtype=np.float64)
+        self._local_size = local_size
         graph: nx.Graph[int] = nx.empty_graph(local[:1])
         graph.add_edges_from(edges)
         trees = plant(graph, size)
@@ -89,6 +102,9 @@ class Routes:
         self._parents, self._depths = (np.tile(array, (repeats, 1)) for array in trees)
         self._size, self._local, self._device = size, local, device
         self.nodes, self.chunks, self.depth = len(graph), len(self._depths), int(trees.depths.max())
+        self.shares: list[float] = (
+            self._weights[local] / self._weights[list(graph)].sum()
+        ).tolist()
         self.parents: list[int] = self._parents[:, local[0]].tolist()
 
     @cached_property
@@ -108,7 +124,9 @@ class Routes:
 
     @cached_property
     def peers(self) -> list[int]:
-        return sorted({peer for hop in self.hops for peer in hop.outgoing.spans})
+        return sorted(
+            {peer for hop in self.hops for peer in hop.outgoing.spans | hop.incoming.spans}
+        )
 
     def bytes_sent(self, message_bytes: int) -> Numbers:
         """What each node of the job sends for one mean, with a header for each of its peers."""
@@ -132,22 +150,27 @@ class Routes:
         """A message crosses each edge of a tree in either direction."""
         chunks, children = np.nonzero(self._depths > 0)
         parents = self._parents[chunks, children]
+        apart = children // self._local_size != parents // self._local_size
+        children, parents = children[apart], parents[apart]
         arcs = np.concatenate([children * self._size + parents, parents * self._size + children])
         messages = np.bincount(arcs // self._size, minlength=self._size)
         return messages, np.bincount(np.unique(arcs) // self._size, minlength=self._size)
 
     @cached_property
-    def _subtree_sizes(self) -> Numbers:
-        sizes = np.ones_like(self._depths)
-        for children, parents, chunks in map(self._transfers, range(self.depth)):
-            np.add.at(sizes, (chunks, parents), sizes[chunks, children])
+    def _subtree_sizes(self) -> NDArray[np.float64]:
+        sizes = np.tile(self._weights, (self.chunks, 1))
+        for level in range(self.depth, 0, -1):
+            chunks, children = np.nonzero(self._depths == level)
+            np.add.at(sizes, (chunks, self._parents[chunks, children]), sizes[chunks, children])
         return sizes
 
     def _transfers(self, hop: int) -> tuple[Numbers, Numbers, Numbers]:
         """Each message's sender, receiver and chunk, in that order of sorting."""
         up = hop < self.depth
         level = self.depth - hop if up else hop - self.depth + 1
-        chunks, children = np.nonzero(self._depths == level)
+        chunks, children = np.nonzero(
+            (self._depths == level) & ((self._subtree_sizes > 0) | (not up))
+        )
         parents = self._parents[chunks, children]
         senders, receivers = (children, parents) if up else (parents, children)
         order = np.lexsort((chunks, receivers, senders))

@@ -33,8 +33,10 @@ def edge_speeds(comm: Communicator, device: torch.device) -> dict[tuple[int, int
         return min(own, int(theirs.item()))
 
     peers = comm.live_peers(comm.graphs.union)
-    own = [(peer, _time(comm, device, [peer], partial(least_of_both, peer))) for peer in peers]
-    timings = comm.gather(own, list[tuple[int, Speed]])
+    each = ((peer, _time(comm, device, [peer], partial(least_of_both, peer))) for peer in peers)
+    timings = comm.gather(
+        comm.site.share("timing links", partial(list, each)), list[tuple[int, Speed]]
+    )
     return {(a, b): Speed(*speed) for a, rows in timings.items() for b, speed in rows if a < b}
 
 
@@ -44,7 +46,8 @@ def slowest_node(comm: Communicator, device: torch.device) -> Speed:
     That is the least rate of any node's links together, and the longest round trip.
     """
     peers = comm.live_peers(comm.graphs.union)
-    own = _time(comm, device, peers, lambda size: min(comm.gather(size, int).values()))
+    job = partial(_time, comm, device, peers, lambda size: min(comm.gather(size, int).values()))
+    own = comm.site.share("timing links", job)
     rates, round_trips = zip(*comm.gather(own, Speed).values(), strict=True)
     return Speed(min(rates), max(round_trips))
 

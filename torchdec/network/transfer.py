@@ -9,14 +9,14 @@ from torch import Tensor
 
 from torchdec.coordination import Edge
 from torchdec.network.pipeline import Pipeline
-from torchdec.network.routes import MOST_TREES, Routes, Side
+from torchdec.network.routes import MOST_TREES, SHORTEST_CHUNK, Routes, Side, Weights
 from torchdec.network.tree_round import Pending, PostHop, TreeRound
 from torchdec.topology import balanced_trees, relay_trees, spread_trees
 from torchdec.transport import Transport
 
 NOT_FINITE = "a norm or an entry is not finite."
-# A message has at most so many numbers. Where it would have fewer than those, one tree is enough.
-_LONGEST, _SHORTEST = 1 << 16, 1 << 9
+# A tensor is cut into so many pieces, with messages of between so many bytes.
+_PIECES, _SMALL, _LARGE = 64, 1 << 18, 1 << 20
 # So many bytes are under way at once, which fills 1 Gbit/s for half a second.
 _WINDOW = 1 << 26
 _REPORT_SECONDS = 10.0
@@ -44,6 +44,7 @@ class Transfers:
         edges: Sequence[Edge],
         sources: Sequence[int] | None,
         header: Pending | None = None,
+        weights: Weights = None,
     ) -> int:
         """Overwrite tensors with their mean, or else with those of the nearest of the `sources`.
 
@@ -55,9 +56,10 @@ class Transfers:
 
         def rounds() -> Iterator[tuple[TreeRound, int]]:
             for index, tensor in enumerate(tensors):
-                routes = partial(self._routes, tuple(edges), roots, tensor.device)
+                routes = partial(self._routes, tuple(edges), roots, weights, tensor.device)
                 for values, own in _pieces(tensor.view(-1), routes):
-                    piece = _Piece(values, self._blame if index < finite else None)
+                    weight = 1 if weights is None else weights[self._transport.rank]
+                    piece = _Piece(values, weight, self._blame if index < finite else None)
                     first_hop = 0 if roots is None else own.depth
                     sent.append(values[0].nbytes * sum(int(hop.messages[0]) for hop in own.hops))
                     round = TreeRound(own, piece, self._post, first_hop)
@@ -78,13 +80,13 @@ class _Piece:
     Subtrees send means, summed in float64, so equal values stay equal and none overflows.
     """
 
-    def __init__(self, values: Tensor, blame: Callable[[int], None] | None) -> None:
+    def __init__(self, values: Tensor, weight: float, blame: Callable[[int], None] | None) -> None:
         """`blame` is called with a peer whose numbers are not finite, unless they need not be."""
         self._values, self._blame, self.totals = values, blame, values.view(torch.uint8)
-        self._sums: dict[int, Tensor] = {}
+        self._weight, self._sums = weight, dict[int, Tensor]()
 
     def take(self, side: Side, hop: int) -> Tensor:
-        box = self.totals[side.chunks]
+        box = self.totals.index_select(0, side.chunks)
         for row, chunk, size in zip(box, side.chunk_list, side.sizes, strict=True):
             if chunk in self._sums:
                 row.view(self._values.dtype).copy_(self._sums.pop(chunk).div_(size))
@@ -93,7 +95,9 @@ class _Piece:
     def add(self, box: Tensor, side: Side) -> None:
         for row, chunk, size in zip(self.vet(box, side), side.chunk_list, side.sizes, strict=True):
             if chunk not in self._sums:
-                self._sums[chunk] = self._values[chunk].to(torch.float64, copy=True)
+                self._sums[chunk] = (
+                    self._values[chunk].to(torch.float64, copy=True).mul_(self._weight)
+                )
             self._sums[chunk].add_(row.view(self._values.dtype), alpha=size)
 
     def vet(self, box: Tensor, side: Side) -> Tensor:
@@ -103,9 +107,6 @@ class _Piece:
                     self._blame(sender)
                     row.zero_()  # Passing it on would get this node the blame.
         return box
-
-    def unload(self) -> None:
-        """The totals are the tensor itself."""
 
 
 class _Progress:
@@ -135,9 +136,12 @@ def is_finite(tensor: Tensor) -> bool:
 def _pieces(flat: Tensor, routes: Callable[[int], Routes]) -> Iterator[tuple[Tensor, Routes]]:
     """`routes` gives at most so many trees. What they cannot share evenly goes on a single one."""
     many = routes(MOST_TREES)
-    even = len(flat) // many.chunks * many.chunks if len(flat) >= _SHORTEST * many.chunks else 0
+    even = (
+        len(flat) // many.chunks * many.chunks if len(flat) >= SHORTEST_CHUNK * many.chunks else 0
+    )
     for part, own in ((flat[:even], many), (flat[even:], routes(1))):
-        for piece in part.split(_LONGEST * own.chunks) if len(part) else ():
+        length = min(max(_SMALL, part.nbytes // (_PIECES * own.chunks)), _LARGE) // part.itemsize
+        for piece in part.split(length * own.chunks) if len(part) else ():
             yield piece.view(own.chunks, -1), own
 
 
@@ -146,6 +150,7 @@ def _routes(
     rank: int,
     edges: Sequence[Edge],
     sources: Sequence[int] | None,
+    weights: Weights,
     device: torch.device,
     most: int,
 ) -> Routes:
@@ -155,4 +160,4 @@ def _routes(
         plant = partial(relay_trees, root=sources[0], most=most)
     elif sources is not None:
         plant = partial(balanced_trees, roots=[list(sources)])
-    return Routes(list(edges), size, [rank], device, plant)
+    return Routes(list(edges), size, [rank], device, plant, weights=weights)

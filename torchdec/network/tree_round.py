@@ -12,6 +12,8 @@ from torchdec.transport import Batch
 Pending: TypeAlias = Callable[[], None]
 # Starts the hop of a number with its outgoing messages, and returns where the incoming ones land.
 PostHop: TypeAlias = Callable[[int, Hop, Tensor], tuple[Tensor, Batch]]
+# On a CPU, `index_copy_` goes byte by byte. From this length, a copy for each row is faster.
+_LONG = 1 << 13
 
 
 class Cargo(Protocol):
@@ -27,9 +29,6 @@ class Cargo(Protocol):
 
     def vet(self, box: Tensor, side: Side) -> Tensor:
         """What to pass on of the parents' messages."""
-
-    def unload(self) -> None:
-        """Follow the last hop."""
 
 
 class TreeRound:
@@ -72,18 +71,26 @@ class TreeRound:
             self.batch.land()
             self.batch, incoming = None, routes.hops[hop - 1].incoming
             if hop > routes.depth:
-                cargo.totals.index_copy_(0, incoming.chunks, cargo.vet(self._inbox, incoming))
+                self._keep(cargo.vet(self._inbox, incoming), incoming)
             else:
                 cargo.add(self._inbox, incoming)
         if hop < self.hops:
             outbox, self._outbox = self._pack(hop) if self._outbox is None else self._outbox, None
             self._inbox, self.batch = self._post(hop, routes.hops[hop], outbox)
             self.posted += 1
-        else:
-            cargo.unload()
 
     def _pack(self, hop: int) -> Tensor:
         routes, cargo, outgoing = self._routes, self._cargo, self._routes.hops[hop].outgoing
         if hop == routes.depth:
-            cargo.totals.index_copy_(0, routes.roots.chunks, cargo.take(routes.roots, hop))
-        return cargo.take(outgoing, hop) if hop < routes.depth else cargo.totals[outgoing.chunks]
+            self._keep(cargo.take(routes.roots, hop), routes.roots)
+        if hop < routes.depth:
+            return cargo.take(outgoing, hop)
+        return cargo.totals.index_select(0, outgoing.chunks)
+
+    def _keep(self, box: Tensor, side: Side) -> None:
+        totals = self._cargo.totals
+        if totals.is_cpu and box.shape[1] > _LONG:
+            for chunk, row in zip(side.chunk_list, box, strict=True):
+                totals[chunk] = row
+        else:
+            totals.index_copy_(0, side.chunks, box)

@@ -5,4 +5,4 @@ from torchdec.topology.named import few_hops
 from torchdec.topology.picture import draw
 from torchdec.topology.sequence import GraphSequence
 from torchdec.topology.topology import Topology, TopologyLike, graphs_of
-from torchdec.topology.trees import Trees, balanced_trees, relay_trees, spread_trees
+from torchdec.topology.trees import Trees, balanced_trees, host_trees, relay_trees, spread_trees

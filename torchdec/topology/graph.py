@@ -38,7 +38,7 @@ class Graph:
             self.weights = totals[kept].astype(np.float64)
             self.fingerprint += self.weights.tobytes()
         self._neighbours: dict[int, dict[int, float]] = {}
-        self._tensors: dict[torch.device, tuple[Tensor, Tensor]] = {}
+        self._tensors: dict[tuple[torch.device, torch.dtype, float], tuple[Tensor, Tensor]] = {}
 
     @cached_property
     def pairs(self) -> list[tuple[int, int]]:
@@ -88,22 +88,25 @@ class Graph:
         Each edge's flow is added at one end and taken from the other, so the rows of `out` sum
         to zero to `out`'s precision, and are exactly zero where neighbours agree.
         """
-        if x.device not in self._tensors:
-            ends = torch.from_numpy(self.edges) if self._partners is None else self._partners
-            self._tensors[x.device] = ends.to(x.device), torch.from_numpy(self.weights).to(x.device)
+        if (key := (x.device, out.dtype, gain)) not in self._tensors:
+            ends = (
+                torch.from_numpy(self.edges.T.copy()) if self._partners is None else self._partners
+            )
+            weights = torch.from_numpy(gain * self.weights).to(out)[:, None]
+            self._tensors[key] = ends.to(x.device), weights
+        ends, weights = self._tensors[key]
         if self._partners is not None:
-            partners = self._tensors[x.device][0]
             if out.dtype == x.dtype and out.is_contiguous():
-                return torch.index_select(x, 0, partners, out=out).sub_(x).mul_(gain / 2)
-            return torch.sub(x[partners], x, out=out).mul_(gain / 2)
-        edges, weights = self._tensors[x.device]
-        weights = (gain * weights).to(out)[:, None]
+                return torch.index_select(x, 0, ends, out=out).sub_(x).mul_(gain / 2)
+            return torch.sub(x[ends], x, out=out).mul_(gain / 2)
         block = max(1, _BLOCK // x.shape[1])
+        blocks = [(ends, weights)]
+        if len(self.edges) > block:
+            blocks = list(zip(ends.split(block, dim=1), weights.split(block), strict=True))
         out.zero_()
-        for start in range(0, len(edges), block):
-            i, j = edges[start : start + block].unbind(1)
-            flow = x.index_select(0, j).sub_(x.index_select(0, i)).to(out.dtype)
-            flow.mul_(weights[start : start + block])
+        for pairs, own in blocks:
+            i, j = pairs.unbind()
+            flow = x.index_select(0, j).sub_(x.index_select(0, i)).to(out.dtype).mul_(own)
             out.index_add_(0, i, flow).index_add_(0, j, flow, alpha=-1)
         return out
 

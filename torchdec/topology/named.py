@@ -69,20 +69,23 @@ def few_hops(m: int) -> "str | nx.Graph[int]":
     return graph
 
 
+def host_size(local_size: int | None) -> int:
+    setting = os.environ.get("LOCAL_WORLD_SIZE", "") if local_size is None else str(local_size)
+    if not setting.isdigit() or not int(setting):
+        raise ValueError(
+            '"hierarchical" needs the number of ranks on a host. Launch with torchrun, which '
+            'sets LOCAL_WORLD_SIZE, or use Topology("hierarchical", nodes, local_size=).'
+        )
+    return int(setting)
+
+
 def _hierarchical(m: int, local_size: int | None) -> list[Graph]:
     """Rounds within the hosts and rounds across them, in turn.
 
     Within a host all ranks average. Across hosts, these pair up as in `one-peer`, and each rank
     meets the one with its own local rank.
     """
-    if local_size is None:
-        setting = os.environ.get("LOCAL_WORLD_SIZE", "")
-        if not setting.isdigit() or not int(setting):
-            raise ValueError(
-                '"hierarchical" needs the number of ranks on a host. Launch with torchrun, which '
-                'sets LOCAL_WORLD_SIZE, or use Topology("hierarchical", nodes, local_size=).'
-            )
-        local_size = int(setting)
+    local_size = host_size(local_size)
     hosts, rest = divmod(m, local_size)
     if rest:
         raise ValueError(

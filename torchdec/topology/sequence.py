@@ -22,11 +22,13 @@ class GraphSequence:
 
     Attributes:
         window: The graphs of the first period. They repeat, unless a function gives the rest.
+        local_size: The ranks on each host, if the graph is `"hierarchical"` over several hosts.
     """
 
     def __init__(self, window: list[Graph], function: Callable[[int], Graph] | None = None) -> None:
         self.window, self.size = window, window[0].size
         self._function, self._warned = function, False
+        self.local_size = 1
 
     def __getitem__(self, round: int) -> Graph:
         return self._function(round) if self._function else self.window[round % len(self.window)]

@@ -15,7 +15,7 @@ from torchdec import _checks
 from torchdec.topology.files import read_graph
 from torchdec.topology.graph import Graph
 from torchdec.topology.labels import Numbering, Source, undirected
-from torchdec.topology.named import NAMES, named_cycle
+from torchdec.topology.named import NAMES, host_size, named_cycle
 from torchdec.topology.sequence import SAMPLE, GraphSequence, join
 from torchdec.topology.weights import FASTEST, fastest, is_matrix
 
@@ -102,6 +102,8 @@ class Topology:
         elif isinstance(source, str):
             cycle = named_cycle(source, nodes, local_size)
             self._take_cycle(cycle, list(range(cycle[0].size)))
+            if source == "hierarchical" and self.size > 1:
+                self._graphs.local_size = host_size(local_size) % self.size or 1
         elif isinstance(source, nx.Graph):
             self._take_graphs([undirected(source, "the graph")])
         elif is_matrix(source) and getattr(source, "ndim", 2) != 3:

@@ -24,6 +24,18 @@ def spread_trees(graph: "nx.Graph[int]", size: int, most: int) -> Trees:
     return balanced_trees(graph, size, [[nodes[i * len(nodes) // count]] for i in range(count)])
 
 
+def host_trees(graph: "nx.Graph[int]", size: int, most: int, local_size: int) -> Trees:
+    """As `spread_trees` on the first node of each host. The others are its leaves."""
+    trees, nodes = (
+        spread_trees(graph.subgraph(range(0, size, local_size)), size, most),
+        np.arange(size),
+    )
+    leaves = nodes[nodes % local_size > 0]
+    trees.parents[:, leaves] = firsts = leaves - leaves % local_size
+    trees.depths[:, leaves] = trees.depths[:, firsts] + 1
+    return trees
+
+
 def balanced_trees(graph: "nx.Graph[int]", size: int, roots: list[list[int]]) -> Trees:
     """Breadth-first trees of a connected graph on some of the nodes `0 … size − 1`.
 

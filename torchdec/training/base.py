@@ -7,9 +7,9 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchdec import combinations
+from torchdec import _checks, combinations
 from torchdec.consensus import Plan, describe_hook
-from torchdec.core import Groups, Method, Params, Traits, Workspace
+from torchdec.core import Groups, Method, Params, Traits, Workspace, constants
 from torchdec.exchange import Reducer
 from torchdec.network import Communicator, NetworkLike, for_exact_means
 from torchdec.prox import L1, Box, Prox
@@ -23,6 +23,7 @@ class Form(Protocol):
 
     plan: Plan
     memory: dict[str, Kinds]
+    weighted: bool
 
     def settings(self, groups: Groups) -> dict[str, str]: ...
     def start(
@@ -40,6 +41,10 @@ class DropIn(Method):
     ) -> None:
         self._options, self._form = options, form
         features = traits.features | options.features | form.plan.features
+        if form.weighted:
+            given = constants.per_node("weight", options.weight, network)
+            weights = [each if each is None else _checks.positive("weight", each) for each in given]
+            traits = traits._replace(weights=weights)
         self._traits = traits._replace(hook=form.plan.hook, memory=form.memory, features=features)
         channels = ("x", "h") if options.tracking else ("x",)
         network = network if options.traffic is None else for_exact_means(network)

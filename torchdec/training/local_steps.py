@@ -1,7 +1,7 @@
 """Training with a learning rate: a local step, and then whichever exchanges are due."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchdec.consensus import Plan
-from torchdec.core import Groups, Layout, Workspace, apply_prox
-from torchdec.exchange import channel_for
+from torchdec.core import Groups, Layout, Workspace, apply_prox, averaged_gradients
+from torchdec.exchange import Wire, channel_for, host_mean
 from torchdec.registry import AVERAGED, PERSONAL, Entry, Kinds
 from torchdec.training.assembly import make_syncs
 from torchdec.training.clipping import clip_gradients
@@ -26,6 +26,8 @@ class LocalSteps:
         local_step: Takes an optimizer's own step on the layout.
         paces: Gives each group's pace.
     """
+
+    weighted = True
 
     def __init__(
         self,
@@ -53,6 +55,8 @@ class LocalSteps:
     def start(self, space: Workspace, groups: Groups, constants: object) -> dict[str, Entry]:
         self._space = space
         self._limit = Limit(space, self._options, any("betas" in group for group in groups))
+        if self._limit.local_size > 1:
+            self._host_wire = Wire(space.comm, space.layout.like, None)
         self._assemble()
         return self._limit.entries()
 
@@ -65,19 +69,28 @@ class LocalSteps:
             optimizer.param_groups,
         )
         scale = 1.0 if options.outer is None else options.outer.inner_scale
-        paces = [pace.scaled(scale, space.idle) for pace in self._paces(groups)]
-        for sync in self._syncs:
-            sync.rule.prepare(paces)
-        if not space.idle:
-            if options.max_grad_norm is not None:
-                clip_gradients(space.layout, options.max_grad_norm)
-            with _scaled_rates(groups, scale):
-                self._local_step(optimizer, space.layout)
+        with self._hosts_gradients(groups) as stepping:
+            paces = [pace.scaled(scale, not stepping) for pace in self._paces(groups)]
+            for sync in self._syncs:
+                sync.rule.prepare(paces)
+            if stepping:
+                if options.max_grad_norm is not None:
+                    clip_gradients(space.layout, options.max_grad_norm)
+                with _scaled_rates(groups, scale):
+                    self._local_step(optimizer, space.layout)
         self._exchange(options, paces)
         self._limit.after_step()
 
     def answer(self) -> Tensor:
         return self._space.layout.read()
+
+    def _hosts_gradients(self, groups: Groups) -> AbstractContextManager[bool]:
+        """Gives whether to take the local step. A rank that only waits still takes its host's."""
+        space, local_size = self._space, self._limit.local_size
+        if local_size == 1:
+            return nullcontext(not space.idle)
+        mean = partial(host_mean, self._host_wire, local_size, space.reducer.wire.weights)
+        return averaged_gradients(space.layout, groups, mean)
 
     def _assemble(self) -> None:
         self._assembled = options = self._limit.options

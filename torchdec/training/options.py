@@ -6,6 +6,7 @@ from typing import Any
 from torchdec import _checks, combinations
 from torchdec.compression import Compressor
 from torchdec.consensus import Consensus, Exact, Gossip, Penalty, TreeAverage, describe_hook
+from torchdec.core import Constant
 from torchdec.training.outer import Outer
 
 # What `traffic=` chooses, unless it is given.
@@ -26,6 +27,7 @@ class Options:
     tracking: bool
     max_grad_norm: float | None
     asynchronous: bool
+    weight: Constant | None
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
@@ -70,6 +72,7 @@ class Options:
     def features(self) -> frozenset[str]:
         flags = ("traffic", "tracking", "max_grad_norm", "asynchronous")
         present = {name: getattr(self, name) for name in flags}
+        present["weight"] = self.weight is not None
         present[combinations.AUTO] = self.traffic == "auto"
         return combinations.present(present).union(self.given)
 

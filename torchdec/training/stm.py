@@ -68,7 +68,7 @@ class DecentralizedSTM(DropIn):
             this is FedAvg.
         model: The module, when `params` is not one, so that its buffers are shared and averaged.
         traffic: With `lr`, as for `Decentralized`. So are `outer`, `fragments`, `delay`,
-            `tracking`, `max_grad_norm` and `asynchronous`.
+            `tracking`, `max_grad_norm`, `asynchronous` and `weight`.
         mean_constants: Run on the means of the nodes' `L` and `mu`. Where those differ much, that
             takes far fewer gradients. Each step then repeats its consensus as often as needed.
 
@@ -114,6 +114,7 @@ class DecentralizedSTM(DropIn):
         asynchronous: bool = False,
         mean_constants: bool = False,
         delay: int | None = None,
+        weight: Constant | None = None,
     ) -> None:
         if (lr is None) == (L is None):
             raise ValueError(

@@ -34,12 +34,12 @@ class Tracking:
         """Add the correction to the gradients, in place, and keep their sum."""
         space = self._space
         h, total = space.vector("correction"), space.vector("gradient sum")
-        if space.idle:
-            # A waiting node counts as one whose gradient is zero, or it would stall the others.
-            total.add_(h)
         found = {
             slot: slot.param.grad for slot in space.layout.slots if slot.param.grad is not None
         }
+        if space.idle and not found:
+            # A waiting node counts as one whose gradient is zero, or it would stall the others.
+            total.add_(h)
         if any(grad.is_sparse for grad in found.values()):
             raise ValueError("tracking=True corrects every entry, and needs dense gradients.")
         if grads := list(map(real, found.values())):

@@ -34,7 +34,10 @@ _LATENESS, _LATENESS_GROWTH = {True: 0.1, False: 0.2}, 1.4
 
 
 class Choice(NamedTuple):
-    """Settings for an exact mean of updates. 8 `bits` stand for `Int8`."""
+    """Settings for an exact mean of updates. 8 `bits` stand for `Int8`.
+
+    With `by_host`, a host's ranks act as one node. A choice that was saved in format 2 lacks that.
+    """
 
     bits: int
     local_steps: int
@@ -42,6 +45,7 @@ class Choice(NamedTuple):
     momentum: float
     inner_scale: float
     delay: int | None = None
+    by_host: bool = False
 
     def applied_to(self, given: Options) -> Options:
         """The user's options, with these in the place of those that were not given."""
@@ -68,6 +72,7 @@ class Menu:
     def __init__(self, reducer: MeanReducer, given: Options, adaptive: bool) -> None:
         self._reducer, self._given, self._adaptive = reducer, given, adaptive
         self._costs: dict[tuple[int, int], Cost] = {}
+        self._nodes = reducer.comm.size // reducer.local_size
         self.depth = reducer.whole_routes(1).depth
         # The user's local steps, if any; and the fewest that the user's other options leave.
         self.local_steps = given.local_steps if given.local_steps > 1 else None
@@ -130,7 +135,7 @@ class Menu:
         return updates, getattr(self._cost(choice, 1), kind) / period
 
     def share(self, choice: Choice, kind: str = "total") -> float:
-        all_reduce = 8 * self._reducer.width * (self._reducer.comm.size - 1)
+        all_reduce = 8 * self._reducer.width * (self._nodes - 1)
         return sum(self.bytes_a_step(choice, kind)) / all_reduce
 
     def _cost(self, choice: Choice, fragments: int) -> Cost:
@@ -145,12 +150,15 @@ class Menu:
         # The local steps shrink by as much as the momentum lengthens them.
         scale = 1 - momentum
         if self._adaptive and local_steps <= _BOOSTED_STEPS:
-            scale = min(self._reducer.comm.size ** (1 / 6), _MOST_BOOST)
+            scale = min(self._nodes ** (1 / 6), _MOST_BOOST)
         fragments = self._given.given.get("fragments", fragments)
-        return Choice(bits, local_steps, fragments, round(momentum, 2), round(scale, 2))
+        by_host = self._reducer.local_size > 1
+        return Choice(
+            bits, local_steps, fragments, round(momentum, 2), round(scale, 2), None, by_host
+        )
 
     def _fragments(self, local_steps: int) -> int:
         width = self._reducer.width
-        by_size = width // (_FEWEST_NUMBERS * self._reducer.comm.size)
+        by_size = width // (_FEWEST_NUMBERS * self._nodes)
         wanted = max(_FEWEST_FRAGMENTS, min(by_size, local_steps // (2 * self.depth)))
         return min(wanted, local_steps, width)

@@ -22,6 +22,8 @@ _log = logging.getLogger("torchdec")
 class Triangles:
     """The form with `L`: on the nodes' largest `L` and smallest `mu`, or on their `means`."""
 
+    weighted = False
+
     def __init__(self, options: Options, means: bool) -> None:
         self.plan = Plan(
             options.consensus, options.penalty, options.compressor, known_constants=True

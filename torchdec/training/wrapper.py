@@ -13,7 +13,17 @@ from torch import Tensor, nn
 from torchdec import _checks, combinations
 from torchdec.compression import Compressor
 from torchdec.consensus import Consensus, Penalty, check_prox
-from torchdec.core import Groups, Layout, Method, Slot, Traits, copy_all, gradients, is_sharded
+from torchdec.core import (
+    Constant,
+    Groups,
+    Layout,
+    Method,
+    Slot,
+    Traits,
+    copy_all,
+    gradients,
+    is_sharded,
+)
 from torchdec.network import ANY_GRAPH, NetworkLike
 from torchdec.prox import Prox
 from torchdec.training.base import DropIn
@@ -65,6 +75,8 @@ class Decentralized(DropIn):
             clip about the same gradient, as under DDP.
         asynchronous: Never wait for a neighbour in `step()`. Each edge mixes as often as its ends
             and its link allow. Faster ranks' data then weigh more.
+        weight: This node's in every mean, such as its number of examples; a list in the simulator.
+            By default a site counts in proportion to its ranks.
 
     Attributes:
         optimizer: The wrapped optimizer. The two have the same `param_groups` and `state`.
@@ -99,6 +111,7 @@ class Decentralized(DropIn):
         max_grad_norm: float | None = None,
         asynchronous: bool = False,
         delay: int | None = None,
+        weight: Constant | None = None,
     ) -> None:
         _check_wrappable(optimizer)
         self._prox, options = check_prox(prox), Options.among(locals())

@@ -1,8 +1,10 @@
 """Moving bytes between neighbouring processes, over gloo or NCCL, as they go and come back."""
 
 from torchdec.transport.batch import Batch, from_buffer
+from torchdec.transport.dialer import Dialer
 from torchdec.transport.header import HEADER_BYTES, Header, Purpose
-from torchdec.transport.link import BRIEFLY, Worker
+from torchdec.transport.lead import Lead
+from torchdec.transport.link import BRIEFLY, LONGEST_NOTICE, Link, Worker
 from torchdec.transport.process_group import (
     choose_device,
     existing_group,
@@ -12,4 +14,4 @@ from torchdec.transport.process_group import (
 )
 from torchdec.transport.rendezvous import Settings, open_transport
 from torchdec.transport.secret import Secret
-from torchdec.transport.transport import OUT_OF_STEP, Transport
+from torchdec.transport.transport import OUT_OF_STEP, Companion, Transport

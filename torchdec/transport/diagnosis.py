@@ -4,8 +4,10 @@ import ipaddress
 import os
 import re
 import socket
+import sys
 import time
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from torchdec.transport.store import Store, read, write
@@ -15,6 +17,8 @@ _INTERFACE = "GLOO_SOCKET_IFNAME"
 _REMOTE = re.compile(r"remote=\[([^\]]+)\]:(\d+)")
 # Seconds to wait for the explanation of the end that has dialled.
 _PATIENCE = 1.0
+# Linux's request for an interface's address.
+_SIOCGIFADDR = 0x8915
 
 
 def check_interface() -> None:
@@ -58,6 +62,50 @@ def explain_gloo(store: Any, rank: int, peer: str, error: BaseException) -> str:
         f"{waited}: {_first_line(error)}. That rank has failed and says why, a firewall blocks "
         f"this host's TCP ports, or {_INTERFACE} must name another interface."
     )
+
+
+def find_firewall(open_store: Callable[[], Any], rank: int, size: int, seconds: float) -> str:
+    """The ranks whose connections stall dial each other, in those seconds. Empty, if all can."""
+    with suppress(OSError, RuntimeError), ExitStack() as sockets:
+        store, own = open_store(), _own_address()
+        write(store, f"probe/{rank}", sockets.enter_context(_listen(own)).getsockname()[:2])
+        time.sleep(seconds / 3)
+        for peer in set(range(size)) - {rank}:
+            if place := read(store, f"probe/{peer}", tuple[str, int]):
+                try:
+                    socket.create_connection(tuple(place), seconds / 3).close()
+                except TimeoutError:
+                    blocked = f"rank {rank} at {own} cannot connect to rank {peer} at {place[0]}"
+                    write(store, "blocked", blocked)
+                    break
+                except OSError:
+                    continue  # It has got through meanwhile, or else gloo says why not.
+        else:
+            time.sleep(seconds / 3)
+        time.sleep(seconds / 3)
+        if blocked := read(store, "blocked", str):
+            return (
+                f"{blocked}: a firewall drops connections in that direction. gloo needs all TCP "
+                "ports open, both ways. With connect(hub=), one port at one site is enough."
+            )
+    return ""
+
+
+def _listen(host: str) -> socket.socket:
+    return socket.create_server(
+        (host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET
+    )
+
+
+def _own_address() -> str:
+    """The one at which gloo listens."""
+    if (interface := os.environ.get(_INTERFACE, "").partition(",")[0]) and sys.platform == "linux":
+        import fcntl
+
+        with socket.socket() as probe:
+            answer = fcntl.ioctl(probe, _SIOCGIFADDR, interface.encode().ljust(40, b"\0"))
+        return socket.inet_ntoa(answer[20:24])
+    return _address(socket.gethostname())
 
 
 def _explain_dialling(rank: int, peer: str, error: str) -> str:

@@ -1,6 +1,5 @@
 """A link over gloo."""
 
-import os
 import threading
 import time
 import zlib
@@ -17,18 +16,17 @@ from torch import Tensor
 
 from torchdec.transport.batch import from_buffer
 from torchdec.transport.diagnosis import explain_gloo
-from torchdec.transport.link import BRIEFLY, Link, Worker
+from torchdec.transport.lead import Lead
+from torchdec.transport.link import BRIEFLY, LONGEST_NOTICE, Link, Worker, patient_threads
 
 _FRAME_TAG, _UNUSED_TAG, _PING_TAG, _FIRST_DATA_TAG = range(4)
 # A notice's length and its beginning fill a frame, and any rest follows as one message. gloo sends
 # only once it has heard of the receive, so some frames always wait.
-_FRAME_BYTES, _LENGTH_BYTES, _WAITING_FRAMES, _LONGEST_NOTICE = 256, 4, 16, 1 << 28
+_FRAME_BYTES, _LENGTH_BYTES, _WAITING_FRAMES = 256, 4, 16
 _REST = -1, 0
 _FOREVER = timedelta(days=3650)
 # Messages travel in segments of this many bytes.
 _SEGMENT = 1 << 19
-# A sender may be ahead by two round trips and this many seconds of traffic.
-_LEAD = 0.03
 # From a round trip of so many seconds, receives are posted ahead: so many bytes for a tag and lane.
 _LONG, _AHEAD = 0.003, 1 << 24
 # A short round trip is measured several times, since a busy processor lengthens some.
@@ -36,7 +34,7 @@ _PINGS, _PING_SECONDS = 4, 0.05
 
 
 class _Send(NamedTuple):
-    """A segment that waits until the receives have come within a window of byte `after`."""
+    """A segment that waits until the receives have come within the lead of byte `after`."""
 
     after: int
     data: Tensor
@@ -69,9 +67,6 @@ class GlooLink(Link):
     gloo sends only once it has heard of the receive, which costs a whole round trip where half
     would do. Training repeats its messages, so on a long link each receive leaves a spare one
     behind for the next of its kind.
-
-    Sends keep in step with receives. Left to itself, one direction fills the link's queue and
-    delays the other's acknowledgements, and a swap takes a sixth longer.
     """
 
     def __init__(self, store: Any, rank: int, peer: int, timeout: float) -> None:
@@ -79,7 +74,7 @@ class GlooLink(Link):
         keys = dist.PrefixStore(f"{min(rank, peer)}-{max(rank, peer)}", store)
         self._other, limit = int(peer > rank), timedelta(seconds=timeout)
         try:
-            with _patient_threads():
+            with patient_threads():
                 self._group: Any = dist.ProcessGroupGloo(keys, 1 - self._other, 2, limit)
             pings = [self._ping(limit)]
             while len(pings) < _PINGS and sum(pings) < _PING_SECONDS:
@@ -88,7 +83,7 @@ class GlooLink(Link):
         except RuntimeError as error:
             raise RuntimeError(explain_gloo(keys, rank, f"rank {peer}", error)) from error
         self._changed, self._lanes, self._listener = threading.Event(), {0: _Lane()}, Worker()
-        self._window, self._arrivals, self._recent = 2 * _SEGMENT, deque[tuple[float, int]](), 0
+        self._lead = Lead(2 * _SEGMENT, seconds=0.03)
         self._spares: dict[int, deque[_Receive]] = defaultdict(deque)
         self._spare_bytes: Counter[tuple[int, int]] = Counter()
         self._lock, self._telling = threading.RLock(), threading.Lock()
@@ -181,7 +176,7 @@ class GlooLink(Link):
 
     def _release_sends(self, lane: _Lane) -> None:
         with self._lock, unprofiled():
-            while lane.held and lane.held[0].after < lane.received + self._window:
+            while lane.held and lane.held[0].after < lane.received + self._lead.bytes:
                 lane.sending.append(self._start(self._group.send, *lane.held.popleft()[1:]))
 
     def _follow(
@@ -190,7 +185,7 @@ class GlooLink(Link):
         try:
             while receives and not self.broken:
                 # On a fast link, waking up for each segment would take the processor from training.
-                stride = self._window // (2 * _SEGMENT)
+                stride = self._lead.bytes // (2 * _SEGMENT)
                 for work, data, spare in reversed(receives[:stride]):
                     work.wait(_FOREVER)
                     if spare is not None:
@@ -211,14 +206,10 @@ class GlooLink(Link):
         self._changed.set()
 
     def _note_arrival(self, lane: _Lane, size: int) -> None:
-        """Make the window what arrives within the lead. It shrinks only on a busy link."""
         with self._lock:
-            self.heard = self.moved = now = time.monotonic()
-            lane.received, self._recent = lane.received + size, self._recent + size
-            self._arrivals.append((now, size))
-            while self._arrivals[0][0] < now - _LEAD - 2 * self.round_trip:
-                self._recent -= self._arrivals.popleft()[1]
-            self._window = max(2 * _SEGMENT, self._recent, self._window - size * bool(lane.held))
+            self.heard = self.moved = time.monotonic()
+            lane.received += size
+            self._lead.note_arrival(size, self.round_trip, bool(lane.held))
 
     def _listen(self, on_notice: Callable[[bytes], bool]) -> None:
         with suppress(RuntimeError):
@@ -250,7 +241,7 @@ class GlooLink(Link):
             if not (length := int.from_bytes(frame[:_LENGTH_BYTES], "little")):
                 return
             notice, self.heard = bytes(frame[_LENGTH_BYTES:][:length]), time.monotonic()
-            if len(notice) < length <= _LONGEST_NOTICE:
+            if len(notice) < length <= LONGEST_NOTICE:
                 # Memory is taken only for what really comes.
                 rest = torch.empty(length - len(notice), dtype=torch.uint8, device="cpu")
                 for segment in _segments([rest], *_REST):
@@ -278,24 +269,6 @@ def unprofiled() -> Iterator[None]:
         yield
     finally:
         torch.autograd._enable_record_function(True)
-
-
-@contextmanager
-def _patient_threads() -> Iterator[None]:
-    """Threads that start in this context wait for a free core when they wake, on Linux.
-
-    gloo's thread would take the core from the one that holds its lock, and spin on that lock.
-    """
-    changed = False
-    with suppress(AttributeError, OSError):
-        if os.sched_getscheduler(0) == os.SCHED_OTHER:
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-            changed = True
-    try:
-        yield
-    finally:
-        if changed:
-            os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
 
 
 def _outlast(work: Any) -> None:

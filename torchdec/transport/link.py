@@ -1,16 +1,37 @@
 """What a link to one neighbour is, whatever carries it, and the clock that times it."""
 
 import math
+import os
 import queue
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 from torch import Tensor
 
 # Seconds to wait for others when this process is failing anyway.
 BRIEFLY = 1.0
+LONGEST_NOTICE = 1 << 28
+
+
+@contextmanager
+def patient_threads() -> Iterator[None]:
+    """Threads that start in this context wait for a free core when they wake, on Linux.
+
+    They would take the core from the thread that holds their lock, and wait for that lock.
+    """
+    changed = False
+    with suppress(AttributeError, OSError):
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+            changed = True
+    try:
+        yield
+    finally:
+        if changed:
+            os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
 
 
 class Worker:
@@ -19,7 +40,8 @@ class Worker:
     def __init__(self) -> None:
         self._jobs: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._work, name="torchdec", daemon=True)
-        self._thread.start()
+        with patient_threads():
+            self._thread.start()
 
     def submit(self, job: Callable[[], object]) -> None:
         self._jobs.put(job)
@@ -57,13 +79,16 @@ class Link(ABC):
 
     Attributes:
         round_trip: Its seconds, when the link was new.
+        relay: The node that passes its bytes on, if any does.
+        remark: What else may explain why it has closed, in sentences that each follow a space.
         heard: When anything last came.
         moved: When part of a batch last moved, here or at the nodes that the peer waits for.
         closed: When the link closed, or infinity. No notice comes after that.
         broken: Whether the unfinished batches will never end.
     """
 
-    round_trip = 0.0
+    relay: int | None = None
+    round_trip, remark = 0.0, ""
     heard = moved = -math.inf
     closed, broken = math.inf, False
 

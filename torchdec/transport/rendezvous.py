@@ -1,8 +1,10 @@
 """How the ranks first meet, and open a transport."""
 
+import logging
 import threading
+import time
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,10 +13,10 @@ import torch.distributed as dist
 
 from torchdec.coordination import Membership
 from torchdec.topology import GraphSequence
-from torchdec.transport.diagnosis import check_interface, explain_gloo
+from torchdec.transport.diagnosis import check_interface, explain_gloo, find_firewall
 from torchdec.transport.dialer import StoreDialer
 from torchdec.transport.gloo import GlooLink
-from torchdec.transport.link import Link
+from torchdec.transport.link import BRIEFLY, Link
 from torchdec.transport.lobby import Identity, Lobby
 from torchdec.transport.nccl import NcclCarrier
 from torchdec.transport.process_group import (
@@ -30,6 +32,9 @@ from torchdec.transport.secret import Secret
 from torchdec.transport.store import GroupStore, MasterStore
 from torchdec.transport.transport import Transport
 
+_log = logging.getLogger("torchdec")
+# The seconds after which connections that are not yet made get a closer look.
+_STALLED = 10.0
 # The networks that this process has opened. A rank that runs the script again counts the same.
 _opened = 0
 
@@ -47,12 +52,16 @@ class Settings(NamedTuple):
     bridge: bool
     secret: Secret
 
-    def identity(self, rank: int, backend: str) -> Identity:
+    @property
+    def setup(self) -> dict[str, str]:
+        """What all nodes must have in common."""
         setup = {"their graph": self.graphs.description, "their seed": str(self.seed)}
         setup["on_failure"] = "continue" if self.tolerant else "raise"
-        setup |= {"min_nodes": str(self.min_nodes), "bridge": str(self.bridge)}
-        setup |= {"their secret": "one" if self.secret.given else "none", "their backend": backend}
-        return Identity(rank, setup, self.secret)
+        return setup | {"min_nodes": str(self.min_nodes), "bridge": str(self.bridge)}
+
+    def identity(self, rank: int, backend: str) -> Identity:
+        own = {"their secret": "one" if self.secret.given else "none", "their backend": backend}
+        return Identity(rank, self.setup | own, self.secret)
 
 
 def open_transport(group: dist.ProcessGroup | None, settings: Settings) -> Transport:
@@ -77,19 +86,23 @@ def open_transport(group: dist.ProcessGroup | None, settings: Settings) -> Trans
     def connect_to(peer: int) -> Link:
         return GlooLink(dist.PrefixStore(name, place.open()), rank, peer, timeout)
 
-    # A link takes several round trips, so all are made at once, each with a client of its own.
-    # Where the store has only one, they take turns in rising order, which cannot deadlock.
-    peers = sorted(membership.neighbours(rank, membership.view.edges))
-    jobs: dict[int, Callable[[], Link]] = {peer: partial(connect_to, peer) for peer in peers}
-    if place.many_clients:
-        jobs = {peer: _begin(job) for peer, job in jobs.items()}
-    if start and settings.min_nodes is None:
+    def make_group() -> None:
         forget_watchdog_signal(store)
         try:
-            group = group or make_default_group(store, config, settings.device, timeout)
+            group or make_default_group(store, config, settings.device, timeout)
         except RuntimeError as error:
             raise RuntimeError(explain_gloo(store, rank, "another rank", error)) from error
-    links = {peer: job() for peer, job in jobs.items()}
+
+    peers = sorted(membership.neighbours(rank, membership.view.edges))
+    jobs: list[Callable[[], Any]] = [make_group] if start and settings.min_nodes is None else []
+    jobs += [partial(connect_to, peer) for peer in peers]
+    if place.many_clients:
+        # A link takes several round trips, so all are made at once, each with a client of its own.
+        futures = [_begin(job) for job in jobs]
+        _watch(futures, lambda: dist.PrefixStore(name, place.open()), rank, size, timeout)
+        jobs = [future.result for future in futures]
+    # Where the store has only one client, they take turns in rising order, which cannot deadlock.
+    links = dict(zip(reversed(peers), reversed([job() for job in jobs]), strict=False))
     dialer = StoreDialer(master or GroupStore(store), own, timeout, newcomer=not start)
     transport = Transport(membership, links, timeout, dialer if settings.tolerant else None)
     if backend == "nccl":
@@ -103,9 +116,29 @@ def open_transport(group: dist.ProcessGroup | None, settings: Settings) -> Trans
     return transport
 
 
-def _begin(job: Callable[[], Link]) -> Callable[[], Link]:
-    """Returns what waits for the result. An executor's threads would hold up a failed process."""
-    future: Future[Link] = Future()
+def _watch(
+    futures: list[Future[Any]], store: Callable[[], Any], rank: int, size: int, timeout: float
+) -> None:
+    """Behind a firewall that drops packets, gloo would keep silent for five timeouts."""
+    began, patience = time.monotonic(), min(_STALLED, timeout / 3)
+
+    def stalls(seconds: float) -> bool:
+        done, waiting = wait(futures, began + seconds - time.monotonic(), FIRST_EXCEPTION)
+        if any(future.exception() for future in done):
+            done, _ = wait(futures, BRIEFLY)  # The group's error says more than a link's.
+            for future in (future for future in futures if future in done):
+                future.result()
+        return bool(waiting)
+
+    if stalls(patience) and (cause := find_firewall(store, rank, size, patience)):
+        _log.warning("%s", cause)
+        if stalls(0.9 * timeout):
+            raise RuntimeError(cause)
+
+
+def _begin(job: Callable[[], Any]) -> Future[Any]:
+    """An executor's threads would hold up a failed process."""
+    future: Future[Any] = Future()
 
     def run() -> None:
         try:
@@ -114,4 +147,4 @@ def _begin(job: Callable[[], Link]) -> Callable[[], Link]:
             future.set_exception(error)
 
     threading.Thread(target=run, name="torchdec", daemon=True).start()
-    return future.result
+    return future

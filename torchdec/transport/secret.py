@@ -30,9 +30,9 @@ class Secret:
         if secret is not None:
             self._key = hashlib.pbkdf2_hmac("sha256", os.fsencode(secret), b"torchdec", _ITERATIONS)
 
-    @classmethod
-    def chosen(cls, argument: str | bytes | None) -> "Secret":
-        return cls(os.environ.get(VARIABLE) if argument is None else argument)
+    @staticmethod
+    def chosen(argument: str | bytes | None) -> str | bytes | None:
+        return os.environ.get(VARIABLE) if argument is None else argument
 
     def prove(self, *values: Any) -> str:
         return hmac.new(self._key, json.dumps(values).encode(), "sha256").hexdigest()

@@ -23,6 +23,7 @@ from torchdec.coordination import (
 from torchdec.transport.batch import Batch, Message, stage
 from torchdec.transport.dialer import Dialer
 from torchdec.transport.link import BRIEFLY, Clock, Link
+from torchdec.transport.on_links import OnLinks
 
 OUT_OF_STEP = (
     "Every rank must make the same calls in the same order. One may take fewer steps than the "
@@ -48,6 +49,17 @@ class Carrier(Protocol):
     def close(self, seconds: float) -> None: ...
 
 
+class Companion:
+    """What lives and fails with a transport, as the other ranks of a site do."""
+
+    def beat(self, now: float, moved: float) -> None: ...
+    def close(self, patient: bool, seconds: float) -> None: ...
+
+    def abort(self, cause: str) -> str:
+        """Returns the words of the transport's error."""
+        return cause
+
+
 class Transport:
     """Waits on the links, and feeds their notices to the coordinator. It has three of its own.
 
@@ -64,6 +76,7 @@ class Transport:
         aborted: Whether an error has been raised, which may have ended an exchange half-way.
         waited: The seconds spent waiting for each peer's batches. `blocked` has all waits.
         sent: The bytes that have been posted to each peer.
+        companion: Is told of its signs of life, its failure and its end.
         on_end: Is called, in any thread, when a batch may have ended.
         notes: For each topic, the last notes that have come, each after its sender.
     """
@@ -79,7 +92,8 @@ class Transport:
         clock: Clock | None = None,
     ) -> None:
         self.rank, self.membership, self.timeout = membership.rank, membership, timeout
-        self.links, self.dialer, self.clock = links, dialer, clock or Clock()
+        self.links: dict[int, Link] = {}
+        self.clock, self.companion = clock or Clock(), Companion()
         self.coordinator = Coordinator(membership, self._tell)
         self.failure: str | None = None
         self.aborted = False
@@ -92,11 +106,20 @@ class Transport:
         self._reasons: dict[int, str] = {}
         self._last_beat = self._last_told = self.clock.now()
         self._reconfiguring = False
-        self._open(links)
+        self.add_links(links, dialer)
+
+    @classmethod
+    def alone(cls, rank: int = 0, size: int = 1) -> "Transport":
+        return cls(Membership(rank, size, [], [rank], False), {}, 1.0)
 
     @property
     def peers(self) -> set[int]:
         return self.coordinator.peers
+
+    def add_links(self, links: dict[int, Link], dialer: Dialer | None) -> None:
+        """The first ones. Until then, all peers count as lost."""
+        self.links, self.dialer, self.coordinator.peers = links, dialer, set(links)
+        self._open(links)
 
     def post(
         self, receives: Sequence[Message], sends: Sequence[Message], tag: int, lane: int = 0
@@ -107,7 +130,7 @@ class Transport:
         a batch holds the receives and the sends that belong together. Without a `carrier`, the
         order need only be the same within each lane.
         """
-        for peer, data in sends:
+        for peer, data in sends if self.links else ():
             self.sent[peer] += data.nbytes
         if self.carrier is None:
             return self.post_on_links(receives, sends, tag, lane)
@@ -119,7 +142,7 @@ class Transport:
     ) -> Batch:
         """As `post`, for what the host itself reads."""
         self.check_open()
-        return stage(partial(_OnLinks, self, tag, lane), receives, sends, _CPU)
+        return stage(partial(OnLinks, self, tag, lane), receives, sends, _CPU)
 
     def send_note(self, topic: int, value: Any) -> None:
         self._tell(self.peers, ["note", topic, value])
@@ -157,6 +180,9 @@ class Transport:
                     f"s. That rank is alive, but the ranks wait for each other. {OUT_OF_STEP}"
                 )
             self.clock.wait(self._changed, min(_TICK, self.timeout / _BEATS))
+            # If this process was frozen itself, it cannot tell what the others did meanwhile.
+            if (gap := self.clock.now() - now) > self.timeout / 2:
+                start, moved = start + gap, moved + gap
         self.blocked += now - start
         self.report()
         return True
@@ -205,7 +231,7 @@ class Transport:
     def why_closed(self, peer: int) -> str:
         return self._reasons.get(peer) or (
             f"rank {peer} closed its connection to rank {self.rank}. It was killed, it failed and "
-            "its own output says why, or it ended early."
+            f"its own output says why, or it ended early.{self.links[peer].remark}"
         )
 
     def beat(self, now: float, moved: float) -> None:
@@ -213,6 +239,7 @@ class Transport:
         if max(now - self._last_beat, moved - self._last_told) > self.timeout / _BEATS:
             self._last_beat, self._last_told = now, moved
             self._tell(self.peers, ["alive", float(now - moved)])
+            self.companion.beat(now, moved)
 
     def lose(self, peer: int, cause: str) -> None:
         if self.dialer is None:
@@ -227,6 +254,8 @@ class Transport:
 
     def reject(self, peer: int, cause: str) -> None:
         """Treat a peer as lost for what it sent. Its own error, if one comes, says more."""
+        if not self.links:
+            return  # This rank only follows its site's leader.
         self.wait_briefly(
             lambda: peer not in self.peers or peer in self._reasons or bool(self.failure),
             min(_OWN_WORD, self.timeout),
@@ -279,7 +308,9 @@ class Transport:
         if self.failure is None:
             self.failure = cause
             self._leave(BRIEFLY)
-        self.aborted = True
+        if not self.aborted:
+            self.aborted = True
+            self.failure = self.companion.abort(self.failure)
         return RuntimeError(self.failure)
 
     def close(self, patient: bool, busy: Callable[[], bool] = lambda: False) -> None:
@@ -306,6 +337,7 @@ class Transport:
         self.failure = _CLOSED
         for link in self.links.values():
             link.release(BRIEFLY)
+        self.companion.close(patient, seconds)
 
     def _open(self, links: dict[int, Link]) -> None:
         for peer, link in links.items():
@@ -349,51 +381,3 @@ class Transport:
         self._tell(self.peers, ["leaving", self.failure and self.failure[:_REASON_LENGTH]])
         links = [self.links[peer] for peer in self.peers]
         self.wait_briefly(lambda: all(link.closed < math.inf for link in links), seconds)
-
-
-class _OnLinks(Batch):
-    def __init__(
-        self,
-        transport: Transport,
-        tag: int,
-        lane: int,
-        receives: list[Message],
-        sends: list[Message],
-    ) -> None:
-        super().__init__()
-        parts: dict[int, tuple[list[torch.Tensor], list[torch.Tensor]]] = {}
-        for side, messages in enumerate((receives, sends)):
-            for peer, data in messages:
-                parts.setdefault(peer, ([], []))[side].append(data)
-        self._transport, self._peers, self._ends = transport, set(parts), dict[int, float]()
-        self._links = {peer: transport.links[peer] for peer in parts if peer in transport.peers}
-        for peer, link in self._links.items():
-            link.post(*parts[peer], tag, lane, partial(self._note_end, peer))
-
-    @property
-    def ended(self) -> bool:
-        return not self._late()
-
-    @property
-    def lost(self) -> set[int]:
-        return self._peers.difference(self._ends)
-
-    def wait(self, meanwhile: Callable[[], object] = lambda: None) -> None:
-        def done() -> bool:
-            meanwhile()
-            return self.ended
-
-        transport, start = self._transport, self._transport.clock.now()
-        transport.wait(done, self._late)
-        for peer, end in list(self._ends.items()):
-            transport.waited[peer] += max(0.0, end - start)
-
-    def _late(self) -> list[int]:
-        peers, links = self._transport.peers, self._transport.links
-        waiting = ((peer, link) for peer, link in self._links.items() if peer not in self._ends)
-        return [peer for peer, link in waiting if peer in peers and links[peer] is link]
-
-    def _note_end(self, peer: int) -> None:
-        self._ends[peer] = self._transport.clock.now()
-        if self.ended:
-            self._transport.on_end()
