@@ -1,9 +1,10 @@
-"""A small transformer with AdamW on real text: `traffic=` beside DiLoCo and other tuned peers.
+"""A small transformer on real text: `traffic=` beside DDP, SparseLoCo and other tuned peers.
 
 sudo python benchmarks/language.py
 """
 
 import argparse
+import re
 import statistics
 from pathlib import Path
 
@@ -12,91 +13,143 @@ from language_race import LINKS, race
 from language_runs import Job, Result, Run, run_all
 from language_tuning import tune
 
-SPLITS = {"shuffled": Job(), "one kind of text on each node": Job(by_kind=True)}
-DILOCO = "DiLoCo | 30 steps"
-PEERS = ["DDP", "PowerSGD | rank 1", "local SGD | 30 steps", DILOCO, "DiLoCo | 200 steps"]
-OTHER_JOBS = {
-    "width 64": Job(width=64),
-    "twice the batch": Job(rows=8),
-    **{f"{nodes} nodes": Job(nodes=nodes) for nodes in (2, 3, 16)},
+TITLES = {
+    Job(): "AdamW",
+    Job(by_kind=True): "AdamW, one kind of text on each node",
+    Job(muon=True): "Muon and AdamW",
 }
+SHARES = (30, 200, 1000)
+PEERS = {
+    Job(): [
+        "DDP",
+        *(f"DiLoCo | {steps} steps" for steps in (30, 200)),
+        *(f"DeMo | 1/{share}" for share in SHARES[:2]),  # One entry of each tile is 1/289.
+        *(f"SparseLoCo | 1/{share}" for share in SHARES),
+    ],
+    Job(by_kind=True): ["DDP"],
+    Job(muon=True): ["DDP", *(f"MuLoCo | 1/{share}" for share in SHARES)],
+}
+# By share: the most of the gap to DDP that may be left of that with each node's own momentum.
+GAPS = {
+    Job(): {30: 1 / 3, 100: 0.5, 400: 0.75},
+    Job(by_kind=True): {100: 0.7},
+    Job(muon=True): {30: 0.5, 100: 0.5},
+}
+# Each with a factor on the learning rate, and its shares.
+OTHER_JOBS = {
+    "twice the rate": (Job(), 2, (30, 100, 400)),
+    "half the rate": (Job(), 0.5, (30, 100, 400)),
+    "2 nodes": (Job(nodes=2), 1, (30, 100, 400)),
+    "3 nodes": (Job(nodes=3), 1, (30, 100, 400)),
+    "16 nodes": (Job(nodes=16), 1, (100, 400)),
+    "64 nodes": (Job(nodes=64), 1, (100,)),
+    "four times the batch": (Job(rows=16), 1, (100,)),
+}
+LARGE, LARGE_RATE = Job(width=320, nodes=8, steps=3000, graph="complete"), 1.5e-3
+OURS, OWN = "torchdec", "own momentum"
 
 
-def ours(share: int) -> str:
-    return f"torchdec | traffic=1/{share}"
-
-
-def compare(
-    jobs: dict[str, Job], peers: list[str], shares: list[int], seeds: int, record: Path
-) -> dict[str, dict[str, list[Result]]]:
-    """Each seed's result, by job and contender. torchdec takes DDP's rate as it is."""
-    runs = tune(list(jobs.values()), peers, record)
-    for job in jobs.values():
-        for share in shares:
-            options = (("traffic", 1 / share),)
-            runs[job, ours(share)] = Run(job, "torchdec", runs[job, "DDP"].lr, options)
-    seeded = {
-        (job, name): [run._replace(job=job._replace(seed=seed)) for seed in range(seeds)]
-        for (job, name), run in runs.items()
-    }
-    results = run_all((run for each in seeded.values() for run in each), record)
-    names = [*peers, *map(ours, shares)]
-    rows = [[t, n, runs[j, n].lr, dict(runs[j, n].options)] for t, j in jobs.items() for n in peers]
-    report.table(["job", "peer", "best rate", "best options"], rows)
-    return {
-        title: {name: [results[run] for run in seeded[job, name]] for name in names}
-        for title, job in jobs.items()
-    }
+def limited(job: Job, method: str, lr: float, share: int) -> Run:
+    return Run(job, method, lr, (("traffic", 1 / share),))
 
 
 def mean(results: list[Result]) -> Result:
     return Result(*map(statistics.mean, zip(*results, strict=True)))
 
 
-def targets_of(title: str, results: dict[str, list[Result]]) -> dict[str, bool]:
-    ddp, diloco, near, far = (mean(results[n]) for n in ("DDP", DILOCO, ours(30), ours(200)))
-    gap = (near.loss - ddp.loss) / (diloco.loss - ddp.loss)
+def compare(seeds: int, record: Path) -> dict[Job, dict[str, list[Result]]]:
+    """Each seed's result, by job and contender. torchdec takes DDP's rate as it is."""
+    runs = tune(((job, name) for job, names in PEERS.items() for name in names), record)
+    rows = [[TITLES[job], name, run.lr, dict(run.options)] for (job, name), run in runs.items()]
+    report.table(["job", "peer", "best rate", "best options"], rows)
+    for job, gaps in GAPS.items():
+        shares = {OWN: gaps, OURS: {*gaps, *(SHARES if len(PEERS[job]) > 1 else ())}}
+        for method, share in ((m, s) for m in shares for s in sorted(shares[m])):
+            runs[job, f"{method} | 1/{share}"] = limited(job, method, runs[job, "DDP"].lr, share)
+    seeded = {
+        key: [run._replace(job=run.job._replace(seed=seed)) for seed in range(seeds)]
+        for key, run in runs.items()
+    }
+    results = run_all((run for each in seeded.values() for run in each), record)
     return {
-        f"{title}: 1/30 has {gap:.2f} of DiLoCo's gap, for 0.5": gap <= 0.5,
-        f"{title}: 1/200 ends at {far.loss:.3f}, for {diloco.loss:.3f}": far.loss < diloco.loss,
-        f"{title}: the limits hold": near.traffic <= 1 / 30 and far.traffic <= 1 / 200,
+        job: {
+            name: [results[run] for run in each] for (j, name), each in seeded.items() if j == job
+        }
+        for job in TITLES
     }
 
 
-def by_bytes(args: argparse.Namespace) -> dict[str, bool]:
-    splits = compare(SPLITS, PEERS, [30, 200, 800], args.seeds, args.record)
-    rows = []
-    for name, results in splits["shuffled"].items():
-        rows.append([name, f"1/{1 / mean(results).traffic:.0f}"])
-        for split in splits.values():
-            losses = [result.loss for result in split[name]]
-            rows[-1].append(f"{statistics.mean(losses):.3f} ± {statistics.pstdev(losses):.3f}")
-    report.table(["method", "traffic", *splits], rows)
+def targets_of(job: Job, results: dict[str, Result]) -> dict[str, bool]:
+    targets, ddp = {}, results["DDP"].loss
+    for share, most in GAPS[job].items():
+        ours, own = (results[f"{method} | 1/{share}"] for method in (OURS, OWN))
+        left = (ours.loss - ddp) / (own.loss - ddp)
+        targets[f"1/{share} leaves {left:.2f} of the gap, for {most:.2f}"] = left <= most
+        targets[f"1/{share} keeps to its limit"] = ours.traffic <= 1 / share
+    for name in PEERS[job][1:]:
+        ours, peer = results[f"{OURS} | 1/{re.findall('[0-9]+', name)[0]}"], results[name]
+        targets[f"{ours.loss:.3f} for the {peer.loss:.3f} of {name}"] = ours.loss < peer.loss
+    return {f"{TITLES[job]}: {claim}": met for claim, met in targets.items()}
 
-    figure, axes = report.subplots(len(splits), 9, 3.6, sharey=True)
-    for axis, (title, split) in zip(axes, splits.items(), strict=True):
+
+def plot(means: dict[Job, dict[str, Result]], path: Path) -> None:
+    jobs = [job for job in means if not job.by_kind]
+    figure, axes = report.subplots(len(jobs), 9, 3.8, sharey=True)
+    for axis, job in zip(axes, jobs, strict=True):
         for method, style in report.STYLES.items():
-            if points := [mean(r) for n, r in split.items() if n.partition(" | ")[0] == method]:
+            points = [r for name, r in means[job].items() if name.startswith(f"{method} | ")]
+            if points:
                 losses, shares = zip(*points, strict=True)
                 axis.plot(shares, losses, marker="o", label=method, **style)
-        axis.axhline(mean(split["DDP"]).loss, linestyle=":", linewidth=1, color=report.NEUTRAL)
-        axis.set(title=title, xscale="log", xlabel="bytes sent, as a share of all-reduce's")
-        axis.set_xticks([1 / 800, 1 / 200, 1 / 30, 1], ["1/800", "1/200", "1/30", "1"])
+        axis.axhline(means[job]["DDP"].loss, linestyle=":", color="black", label="DDP")
+        axis.set(title=TITLES[job], xscale="log", xlabel="bytes sent, as a share of all-reduce's")
+        axis.set_xticks([1 / s for s in (1000, 400, 100, 30)], ["1/1000", "1/400", "1/100", "1/30"])
         axis.minorticks_off()
+        axis.legend()
     axes[0].set(ylabel="held-out loss")
-    axes[0].legend()
-    report.save(figure, args.plots / "language-bytes.png")
-    return {k: v for title, split in splits.items() for k, v in targets_of(title, split).items()}
+    report.save(figure, path)
+
+
+def by_bytes(args: argparse.Namespace) -> dict[str, bool]:
+    jobs, rows = compare(args.seeds, args.record), []
+    means = {job: {name: mean(each) for name, each in jobs[job].items()} for job in jobs}
+    for job, name in ((each, name) for each in jobs for name in jobs[each]):
+        spread, (loss, share) = statistics.pstdev(r.loss for r in jobs[job][name]), means[job][name]
+        rows.append([TITLES[job], name, f"1/{1 / share:.0f}", f"{loss:.3f} ± {spread:.3f}"])
+    report.table(["job", "method", "traffic", "held-out loss"], rows)
+    plot(means, args.plots / "language-bytes.png")
+    return {k: v for job, results in means.items() for k, v in targets_of(job, results).items()}
+
+
+def beside_own_momentum(
+    jobs: dict[str, tuple[Job, float, tuple[int, ...]]], record: Path
+) -> dict[str, bool]:
+    """Each job comes with its learning rate and its shares. Nothing is tuned on them."""
+    runs = {
+        (title, share): [*(limited(job, m, lr, share) for m in (OURS, OWN)), Run(job, "DDP", lr)]
+        for title, (job, lr, shares) in jobs.items()
+        for share in shares
+    }
+    results = run_all((run for each in runs.values() for run in each), record)
+    losses = {key: [results[run].loss for run in each] for key, each in runs.items()}
+    rows = [[t, f"1/{s}", *(f"{loss:.3f}" for loss in each)] for (t, s), each in losses.items()]
+    report.table(["job", "traffic", OURS, OWN, "DDP"], rows)
+    return {f"{t}, 1/{s}: no worse": each[0] <= each[1] for (t, s), each in losses.items()}
 
 
 def on_other_jobs(args: argparse.Namespace) -> dict[str, bool]:
-    jobs = compare(OTHER_JOBS, ["DDP", DILOCO], [30, 200], 1, args.record)
-    rows = [[title, *(f"{mean(r).loss:.3f}" for r in job.values())] for title, job in jobs.items()]
-    report.table(["job", "DDP", DILOCO, ours(30), ours(200)], rows)
-    return {k: v for title, job in jobs.items() for k, v in targets_of(title, job).items()}
+    lr = tune([(Job(), "DDP")], args.record)[Job(), "DDP"].lr
+    jobs = {
+        title: (job, factor * lr, shares) for title, (job, factor, shares) in OTHER_JOBS.items()
+    }
+    return beside_own_momentum(jobs, args.record)
 
 
-PARTS = {"bytes": by_bytes, "others": on_other_jobs, "seconds": race}
+def on_a_larger_model(args: argparse.Namespace) -> dict[str, bool]:
+    return beside_own_momentum({"larger": (LARGE, LARGE_RATE, (100,))}, args.record)
+
+
+PARTS = {"bytes": by_bytes, "others": on_other_jobs, "larger": on_a_larger_model, "seconds": race}
 
 
 def main() -> None:

@@ -119,7 +119,7 @@ def race(args: argparse.Namespace) -> dict[str, bool]:
 
 def race_on(link: str, args: argparse.Namespace) -> dict[str, bool]:
     round_trip, loss = LINKS[link]
-    tuned = tune([JOB], TUNED, args.record)
+    tuned = tune(((JOB, name) for name in TUNED), args.record)
     racers = {name: (run.method, run.lr, dict(run.options)) for (_, name), run in tuned.items()}
     for every, delay in ((10, 4), (30, 1), (30, 7)):
         _, lr, options = racers[f"DiLoCo | {every} steps"]

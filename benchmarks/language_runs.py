@@ -1,19 +1,23 @@
-"""Simulated runs of the language benchmark. The peers are transcriptions of their papers."""
+"""Simulated runs of the language benchmark."""
 
 import json
 import math
 import multiprocessing
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from language_peers import DeMo, DiLoCo, MuLoCo, Muon, PowerSGD, SparseLoCo
 from texts import Transformer, batches, held_out_loss, loss_of
-from torch import Tensor, nn
+from torch import nn
 from tqdm import tqdm
 
 import torchdec
+
+BEFORE_THE_STEP = {"PowerSGD": PowerSGD, "DeMo": DeMo}
+AFTER_THE_STEP = {"DiLoCo": DiLoCo, "MuLoCo": MuLoCo, "SparseLoCo": SparseLoCo}
 
 
 class Job(NamedTuple):
@@ -25,6 +29,8 @@ class Job(NamedTuple):
     rows: int = 4
     steps: int = 1000
     seed: int = 0
+    muon: bool = False
+    graph: str = "one-peer"
 
 
 class Run(NamedTuple):
@@ -52,79 +58,50 @@ def schedule(optimizer: torch.optim.Optimizer, steps: int) -> torch.optim.lr_sch
     )
 
 
-def mean_over_nodes(x: Tensor) -> Tensor:
-    return x.mean(dim=0, keepdim=True)
+class Unknown(torch.optim.Optimizer):
+    """Hides an optimizer's class, so that `traffic=` leaves each node its own momentum."""
+
+    def __init__(self, inner: torch.optim.Optimizer) -> None:
+        super().__init__(inner.param_groups, inner.defaults)
+        self._inner = inner
+
+    def step(self) -> None:
+        self._inner.step()
 
 
-class DiLoCo:
-    """Douillard et al. With the outer rate 1 and no momentum, it is local SGD."""
-
-    def __init__(
-        self,
-        params: list[Tensor],
-        mean: Callable[[Tensor], Tensor],
-        every: int,
-        outer_lr: float = 1.0,
-        momentum: float = 0.0,
-    ) -> None:
-        """`params` have a leading axis for the local nodes, and `mean` is over all nodes."""
-        self._params, self._every, self._mean, self._steps = params, every, mean, 0
-        self._anchors = [param.detach().clone() for param in params]
-        self._outer = torch.optim.SGD(self._anchors, outer_lr, momentum, nesterov=momentum > 0)
-
-    @torch.no_grad()
-    def __call__(self, *_: Any) -> None:
-        self._steps += 1
-        if self._steps % self._every:
-            return
-        differences = [d.flatten(1) for d in torch._foreach_sub(self._anchors, self._params)]
-        joined = torch.cat(differences, dim=1)
-        means = self._mean(joined).expand_as(joined).split([d.shape[1] for d in differences], 1)
-        for anchor, mean in zip(self._anchors, means, strict=True):
-            anchor.grad = mean.reshape(anchor.shape)
-        self._outer.step()
-        torch._foreach_copy_(self._params, self._anchors)
-
-
-class PowerSGD:
-    """Vogels, Karimireddy and Jaggi, with error feedback and a warm start, as DDP's hook has it."""
-
-    def __init__(self, params: list[Tensor], rank: int) -> None:
-        self._params = params
-        self._errors = {p: torch.zeros_like(p) for p in params if p.dim() == 3}
-        self._right = {p: torch.randn(p.shape[2], rank) for p in self._errors}
-        sent = (rank * sum(p.shape[1:]) if p.dim() == 3 else p[0].numel() for p in params)
-        self.traffic = sum(sent) / sum(p[0].numel() for p in params)
-
-    @torch.no_grad()
-    def __call__(self, *_: Any) -> None:
-        for param in self._params:
-            if param not in self._errors:
-                param.grad.copy_(mean_over_nodes(param.grad))
-                continue
-            matrices = self._errors[param].add_(param.grad)
-            mean = matrices.mean(dim=0)
-            left = torch.linalg.qr(mean @ self._right[param]).Q
-            self._right[param] = mean.T @ left
-            matrices.sub_(param.grad.copy_(left @ self._right[param].T))
+def optimizers(model: nn.Module, lr: float, muon: bool) -> list[torch.optim.Optimizer]:
+    """Muon takes the blocks' matrices, at three times the rate."""
+    if not muon:
+        return [adamw(model, lr)]
+    layers = (each for name, each in model.named_modules() if "blocks" in name)
+    matrices = nn.ParameterList(layer.weight for layer in layers if isinstance(layer, nn.Linear))
+    rest = nn.ParameterList(p for p in model.parameters() if p not in set(matrices))
+    return [Muon(matrices, 3 * lr, weight_decay=0.01), adamw(rest, lr)]
 
 
 def train(run: Run) -> Result:
     job, options = run.job, dict(run.options)
     torch.set_num_threads(1)
     torch.manual_seed(job.seed)
-    single, network = Transformer(job.width), torchdec.simulate("one-peer", job.nodes)
+    single, network = Transformer(job.width), torchdec.simulate(job.graph, job.nodes)
     model = single if run.method == "DDP" else network.replicate(single)
-    params, optimizer, traffic = list(model.parameters()), adamw(model, run.lr), 1.0
+    params, inner, traffic = list(model.parameters()), optimizers(model, run.lr, job.muon), 1.0
+    if run.method == "DeMo":
+        inner = [torch.optim.SGD(params, run.lr, weight_decay=0.01)]
+    schedulers, outer = [schedule(optimizer, job.steps) for optimizer in inner], inner
     if run.method == "torchdec":
-        optimizer = torchdec.Decentralized(optimizer, network=network, **options)
-    elif run.method == "PowerSGD":
-        optimizer.register_step_pre_hook(hook := PowerSGD(params, **options))
+        outer = [torchdec.Decentralized(inner, network=network, **options)]
+    elif run.method == "own momentum":
+        outer = [
+            torchdec.Decentralized(Unknown(each), network=network, **options) for each in inner
+        ]
+    elif run.method in BEFORE_THE_STEP:
+        inner[0].register_step_pre_hook(hook := BEFORE_THE_STEP[run.method](params, **options))
         traffic = hook.traffic
     elif run.method != "DDP":
-        optimizer.register_step_post_hook(DiLoCo(params, mean_over_nodes, **options))
-        traffic = 1 / options["every"]
-    scheduler, generator = schedule(optimizer, job.steps), torch.Generator().manual_seed(job.seed)
+        inner[-1].register_step_post_hook(hook := AFTER_THE_STEP[run.method](params, **options))
+        traffic = hook.traffic
+    generator = torch.Generator().manual_seed(job.seed)
     for _ in range(job.steps):
         text = batches(job.nodes, job.rows, job.by_kind, generator)
         loss = (
@@ -134,13 +111,13 @@ def train(run: Run) -> Result:
         )
         if not loss.isfinite():
             return Result(math.inf, traffic)
-        optimizer.zero_grad()
+        model.zero_grad()
         loss.backward()
-        optimizer.step()
-        scheduler.step()
+        for each in [*outer, *schedulers]:
+            each.step()
     if model is not single:
         single.load_state_dict({name: rows.mean(0) for name, rows in model.state_dict().items()})
-    if run.method == "torchdec":
+    if outer is not inner:
         size = sum(param.numel() for param in single.parameters())
         traffic = network.stats.bytes_sent / (8 * size * (job.nodes - 1) * job.steps)
     return Result(held_out_loss(single), traffic)

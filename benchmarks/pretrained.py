@@ -87,7 +87,7 @@ def main() -> None:
     (before, _), (ours, share), (ddp, _) = results.values()
     gain = (before - ours) / (before - ddp)
     report.verdict(
-        {f"{gain:.0%} of DDP's gain, for 90%": gain >= 0.9, "the limit holds": share <= TRAFFIC}
+        {f"{gain:.0%} of DDP's gain, for 95%": gain >= 0.95, "the limit holds": share <= TRAFFIC}
     )
 
 

@@ -18,6 +18,10 @@ STYLES = {
     "local SGD": {"color": NEUTRAL},
     "DiLoCo": {"color": PEER},
     "Streaming DiLoCo": {"color": "#2ca02c"},
+    "SparseLoCo": {"color": "#9467bd"},
+    "MuLoCo": {"color": "#d62728"},
+    "DeMo": {"color": "#bcbd22"},
+    "own momentum": {"color": OURS, "linestyle": "--"},
     "torchdec": {"color": OURS, "linewidth": 2.5},
 }
 

@@ -28,6 +28,7 @@ OPTIONS = {
     "local_steps": ({"local_steps": 3},),
     "fragments": ({"fragments": 2, "local_steps": 3}, "local_steps"),
     "outer": ({"outer": Outer(0.9, 0.3)},),
+    "SharedMomentum": ({"outer": torchdec.SharedMomentum()}, "outer"),
     "delay": ({"delay": 1},),
     "tracking": ({"tracking": True},),
     "max_grad_norm": ({"max_grad_norm": 1e3},),

@@ -85,6 +85,13 @@ RULES = [
     _needs("delay", "traffic", "TreeAverage",
         reason="delay is for an exact mean. Add traffic= or consensus=TreeAverage(). Gossip comes "
         "a step late with overlap=True."),
+    _needs("SharedMomentum", "traffic", "TreeAverage",
+        reason="{0} is fed by an exact mean. Add traffic= or consensus=TreeAverage()."),
+    _not_with("SharedMomentum", "an unknown optimizer",
+        reason="{0} takes the momentum out of Adam, AdamW, SGD or Muon, and does not know this "
+        "optimizer's. Use Outer."),
+    _not_with("SharedMomentum", "prox",
+        reason="{0} would multiply the steps of a prox. Use Outer."),
     _needs("Exact", "L",
         reason="Exact needs L: it learns a bias from STM's own steps, which a learning rate does "
         "not have. Pass L and mu in place of lr, or use Gossip or Chebyshev."),

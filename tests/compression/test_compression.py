@@ -5,6 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+import torchdec
 from torchdec import PPS, Cast, Dithering, Int8, LowBit, RandK, TopK
 from torchdec.compression import bits, sampling
 
@@ -197,3 +198,25 @@ def test_cast_rounds_as_torch_does(dtype):
 def test_bad_compressor_input(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_low_bits_in_an_optimizer_treat_each_block_of_a_tensor_by_itself(seed):
+    draws = torch.Generator().manual_seed(seed)
+    sizes = torch.randint(1, 40, (8,), generator=draws)
+    x = torch.randn(3, int(sizes.sum()), generator=draws, dtype=torch.float64)
+    x *= torch.repeat_interleave(10.0 ** torch.randint(-9, 9, (8,), generator=draws), sizes)
+    bits, ends = (1, 2, 4)[seed % 3], sizes.cumsum(0).tolist()
+    compressor = torchdec.LowBit(bits, block=16, small=9)
+    codec, size = torchdec.compression.fitted(compressor, slice(0, ends[-1]), ends, False, x)
+    message = codec.encode(x, None)
+    assert message.shape == (3, size)
+    expected = []
+    for tensor, end in zip(x.split(sizes.tolist(), 1), ends, strict=True):
+        cuts = range(16 - (end - tensor.shape[1]) % 16, tensor.shape[1], 16)
+        if tensor.shape[1] <= 9:
+            expected.append(tensor.bfloat16().double())
+        else:
+            blocks = tensor.tensor_split(list(cuts), 1)
+            expected += [compressor.decode(compressor.encode(b), b) for b in blocks]
+    torch.testing.assert_close(codec.decode(message, x), torch.cat(expected, 1), atol=0, rtol=1e-2)

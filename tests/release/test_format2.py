@@ -5,8 +5,13 @@ import ranks
 import torch
 from format2_cases import CASES, ON_RANKS, stride
 from format2_jobs import FRAMEWORKS, JOBS, on_a_rank
-from release_cases import NODES, Run, read
+from release_cases import NODES, Run, load, read
 from torch.testing import assert_close
+
+from torchdec import LowBit
+from torchdec.core import Workspace
+from torchdec.core.formats import own_part
+from torchdec.training.traffic import Choice, Menu
 
 
 def record(name):
@@ -24,8 +29,16 @@ def test_a_simulation_goes_on(name):
     assert_close(go_on(name, record(name)["saved"]), record(name)["path"])
 
 
+@pytest.mark.filterwarnings("ignore:traffic=.* leaves the nodes one exchange")
 @pytest.mark.parametrize("name", CASES)
-def test_a_program_takes_the_same_steps_from_its_start(name):
+def test_a_program_takes_the_same_steps_from_its_start(name, monkeypatch):
+    """But for what `traffic=` chooses, and for `LowBit`'s blocks, which spanned tensors."""
+    options = CASES[name].options
+    if "traffic" in options:
+        choice = Choice(*own_part(load(record(name)["saved"])[1])["choice"])
+        monkeypatch.setattr(Menu, "within", lambda *_: choice)
+    if "traffic" in options or isinstance(options.get("compressor"), LowBit):
+        monkeypatch.setattr(Workspace, "_tell_ends", lambda _: None)
     (run := Run(CASES[name])).save()
     assert_close(run.go_on(stride(CASES[name])), record(name)["path"])
 

@@ -61,7 +61,8 @@ def pace(rank, topology, on_failure, options):
     [
         ("complete", {"traffic": 1 / 100}, 0.25),
         ("complete", {"traffic": 1 / 30}, 0.25),
-        ("complete", {"traffic": 1 / 4}, 0.25 + 2 * 0.075),
+        ("complete", {"traffic": 1 / 4}, 0.25),
+        ("complete", {"traffic": 1 / 4, "delay": 0}, 0.25 + 2 * 0.075),
         ("complete", {"traffic": 1 / 4, "delay": 1, "inner": torch.optim.SGD}, 0.25),
         ("ring", LATE | {"delay": 1}, 4 * 0.075),
         ("ring", LATE | {"delay": 2}, 0.25),

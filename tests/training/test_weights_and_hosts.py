@@ -108,9 +108,10 @@ def test_a_first_rank_that_has_ended_steps_for_its_host_at_the_hosts_rate():
 def test_a_choice_that_was_saved_rank_by_rank_goes_on_so():
     flat = Topology("hierarchical", 4, local_size=2)
     flat._graphs.local_size = 1
-    x, before, own = pulled(torchdec.simulate(flat), 5, adam=True, traffic=1 / 40)
+    options = {"adam": True, "traffic": 1 / 40, "outer": torchdec.Outer(1, 0)}
+    x, before, own = pulled(torchdec.simulate(flat), 5, **options)
     (state := before.state_dict())["torchdec"]["choice"][5:] = []
-    y, after, _ = pulled(torchdec.simulate(HOSTS), 0, adam=True, traffic=1 / 40)
+    y, after, _ = pulled(torchdec.simulate(HOSTS), 0, **options)
     y.data.copy_(own)
     after.load_state_dict(state)
     assert_same(advance(y, after, 5), advance(x, before, 5))

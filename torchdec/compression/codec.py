@@ -20,7 +20,6 @@ class Codec(NamedTuple):
         cast: Whether a message is only the numbers themselves, in its own dtype.
         entries: For a sparse compressor, `(message, n, dtype)` gives its indices and values.
         repeats: Whether those may name an index twice. The values then add up.
-        take: Encodes, and leaves in its argument what the message lacks, without a decoding.
     """
 
     encode: Callable[[Tensor, Generators], Tensor]
@@ -29,7 +28,6 @@ class Codec(NamedTuple):
     cast: bool = False
     entries: Callable[[Tensor, int, torch.dtype], tuple[Tensor, Tensor]] | None = None
     repeats: bool = False
-    take: Callable[[Tensor], Tensor] | None = None
 
     def decode(self, message: Tensor, like: Tensor) -> Tensor:
         out = torch.empty(like.shape, dtype=wire_float(like), device=like.device)

@@ -149,7 +149,7 @@ def _from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
     ours = saved["identity"].get("outer loop") is not None
     turns, choice = (memory.pop("turns", 0), memory.pop("choice", None)) if ours else (0, None)
     for name, channel in saved["channels"].items():
-        channels[name] = channel | {"turns": turns}
+        channels[name] = channel | {"turns": turns, "ends": []}
         if tensors := channels[name].pop("tensors", None):
             number, errors = channel["round"], tensors["errors"]
             flying = tensors | {"number": number, "hops": channel["hops"]}

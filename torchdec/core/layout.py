@@ -147,9 +147,10 @@ class Layout:
         for run in self.runs(columns):
             torch._foreach_copy_(run.pieces, run.split(x, columns.start if columns else 0))
 
-    def add(self, change: Tensor, columns: slice) -> None:
+    def add(self, change: Tensor, columns: slice | None = None, alpha: float = 1) -> None:
         for run in self.runs(columns):
-            torch._foreach_add_(run.pieces, run.split(change, columns.start))
+            parts = run.split(change, columns.start if columns else 0)
+            torch._foreach_add_(run.pieces, parts, alpha=alpha)
 
     def show(self, x: Tensor) -> None:
         """Put `x` into the parameters, and leave their working copies alone."""

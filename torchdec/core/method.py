@@ -214,13 +214,15 @@ class Method(torch.optim.Optimizer):
             "Save its state_dict()."
         )
 
-    # Our own methods may replace the next nine.
+    # Our own methods may replace the next ten.
 
     def _make_groups(self, params: Any) -> None:
         super().__init__(params, dict(self._traits.defaults))
 
     def _check_group(self, group: dict[str, Any]) -> None:
         """Raise if a parameter group's settings, with the defaults filled in, are invalid."""
+
+    def _before_loading(self, state: Any) -> None: ...
 
     def _settings(self) -> dict[str, str]:
         """What the ranks must have in common, apart from their hooks and tensors."""
@@ -272,6 +274,7 @@ class Method(torch.optim.Optimizer):
             proposals.append("a handshake")
         if any(reducer.damaged for reducer in space.reducers.values()):
             proposals.append("mend")
+        proposals += space.wishes()
         with torch.no_grad(), space.member.stepping(proposals) as granted:
             if first_step.due:
                 first_step.settle()
@@ -289,18 +292,21 @@ class Method(torch.optim.Optimizer):
             if space.layout.rebound:
                 refuse_shared_memory(parameters, self._comm)
                 space.layout.rebound = False
-            # If all nodes have loaded the same weights since the handshake, the distance from the
-            # old ones would come through as noise.
-            if (
-                space.clock == 0
-                and space.sends_changes
-                and all_equal(x := space.layout.read(), self._comm)
-            ):
-                space.reducer.set_references(slice(None), x)
+            for wish, fulfil in space.wishes().items():
+                if wish in granted:
+                    fulfil()
+            if space.clock == 0:
+                self._follow_loaded_weights()
             yield
             space.end_step()
         space.clock += 1
         self.steps += not space.idle
+
+    def _follow_loaded_weights(self) -> None:
+        """If all nodes have the same new ones, their distance from the old would come as noise."""
+        space = self._space
+        if space.sends_changes and all_equal(x := space.layout.read(), self._comm):
+            space.reducer.set_references(slice(None), x)
 
     def _sites_gradients(self) -> AbstractContextManager[object]:
         space, site = self._space, self._comm.site
@@ -334,6 +340,7 @@ class Method(torch.optim.Optimizer):
 
     def _load(self, state: Any, weights: dict[str, Tensor] | None = None) -> None:
         self._answers.check_outside("load_state_dict()")
+        self._before_loading(state)
         groups, identity = self.param_groups, self._identity()
         self.steps = self._saver.load(self._keeper, groups, identity, state, weights)
         formats.undo_casts(self.state, self._parameters().all, state["state"])

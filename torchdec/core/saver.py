@@ -57,7 +57,12 @@ class Saver:
             "sharded": formats.keep_local_parts(state, parameters.all),
         }
         own["entries"] = formats.count_entries(state, own)
-        return copy.deepcopy(state | {"torchdec": own})
+        state = copy.deepcopy(state | {"torchdec": own})
+        # One zero may stand for all of a moment. Whoever loads it expects to write to each entry.
+        for values in state["state"].values():
+            spread = (k for k, v in values.items() if isinstance(v, Tensor) and not v.is_sparse)
+            values.update({k: values[k].contiguous() for k in spread if 0 in values[k].stride()})
+        return state
 
     def portable(self, state: Any, change: Change = Change.OWNER) -> dict[str, Any]:
         """The part of a `state_dict` that any rank may take."""

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-import torch
 from torch import Tensor, nn
 
 from torchdec.combinations import PLANNED
@@ -38,7 +37,7 @@ class Traits(NamedTuple):
     memory: Mapping[str, Kinds] = {"*": Kind(Scope.SHARED, Merge.RESET)}
     private: Callable[[Groups], set[Tensor]] = lambda groups: set()
     weights: Sequence[float | None] = ()
-    inner: torch.optim.Optimizer | None = None
+    inner: Any = None
 
     @property
     def planned(self) -> bool:

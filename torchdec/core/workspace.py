@@ -35,6 +35,7 @@ class Workspace:
         memory: The method's state. The new columns of a `[k, n]` tensor start at zero.
         skipped: The steps that this rank's count has gained from other ranks' states, since a
             framework last made up for them.
+        wishes: Gives what this rank proposes in a step, and what to do if all ranks do.
         stepped: The columns that have been through a step. Newer ones come after them.
     """
 
@@ -58,8 +59,11 @@ class Workspace:
         self.memory: dict[str, Any] = {}
         self.clock, self.idle, self.integrated, self.skipped = 0, False, False, 0
         self.own_weights: list[float] = []
+        self.wishes: Callable[[], dict[str, Callable[[], None]]] = dict
+        self._tell_ends()
         for reducer in self.reducers.values():
             reducer.wire.deferred = True
+            reducer.refit()
 
     def entries(self, memory: Mapping[str, Kinds]) -> dict[str, Entry]:
         """Its state for the registry, but for the layout. `memory` has the kinds of that."""
@@ -95,6 +99,17 @@ class Workspace:
         if self.sends_changes and first_column < self.layout.width:
             columns = slice(first_column, self.layout.width)
             self.reducer.set_references(columns, self.layout.read(columns))
+
+    def start_from_the_mean(self) -> None:
+        """Every rank calls it in a step. The exchange forgets its past, and its momentum."""
+        reducer, x = self.reducer, self.layout.read()
+        reducer.drop_rounds()
+        reducer.wire.check_now(x)
+        self.comm.average([x], weights=reducer.wire.weights)
+        self.layout.write(x)
+        reducer.set_references(slice(None), x)
+        reducer.memory.clear()
+        reducer.mend()
 
     def raise_if_failed(self) -> None:
         for reducer in self.reducers.values():
@@ -139,6 +154,7 @@ class Workspace:
             self._resize(before, lambda old: F.pad(old, (0, self.layout.width - before)))
         except ValueError:
             del self.layout.slots[slots:]
+            self._tell_ends()
             raise
 
     def shrink(self, indices: Collection[int]) -> None:
@@ -159,7 +175,12 @@ class Workspace:
             if name in saved:
                 assign(tensor, saved[name].to(tensor.device))
 
+    def _tell_ends(self) -> None:
+        for reducer in self.reducers.values():
+            reducer.wire.ends = [slot.columns.stop for slot in self.layout.slots]
+
     def _resize(self, before: int, adapt: Callable[[Tensor], Tensor]) -> None:
+        self._tell_ends()
         for reducer in self.reducers.values():
             reducer.resize(self.layout.width, adapt)
         shape = len(self.layout.like), before
@@ -176,6 +197,7 @@ class Workspace:
         return {name: local(tensor).detach() for name, tensor in weights.items()}
 
     def _load_channels(self, saved: dict[str, Any]) -> None:
+        self._tell_ends()
         for name, reducer in self.reducers.items():
             reducer.load(saved[name])
 

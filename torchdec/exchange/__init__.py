@@ -2,6 +2,7 @@
 
 from torchdec.exchange.bucket import bucket_size
 from torchdec.exchange.channel import Channel, channel_for, open_gossip, reducer_of
+from torchdec.exchange.chunk_codec import is_dense
 from torchdec.exchange.download import Download, download
 from torchdec.exchange.edges import EdgeReducer
 from torchdec.exchange.finite import find_nan
@@ -10,4 +11,4 @@ from torchdec.exchange.hosts import host_mean
 from torchdec.exchange.mean import Cost, MeanReducer
 from torchdec.exchange.quantized import QuantizedReducer
 from torchdec.exchange.reducer import Reducer, Result, Sink, Source
-from torchdec.exchange.wire import Wire
+from torchdec.exchange.wire import Coding, Wire

@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchdec.compression import Codec
 from torchdec.exchange.finite import examine, zero_unless_finite
 from torchdec.exchange.wire import Wire
 from torchdec.network import Pending, Swap
@@ -54,12 +55,18 @@ class Bucket(ABC):
     """
 
     def __init__(
-        self, wire: Wire, columns: slice, sample: Tensor, references: list[Tensor], rescale: bool
+        self,
+        wire: Wire,
+        columns: slice,
+        codec: Codec,
+        sample: Tensor,
+        references: list[Tensor],
+        rescale: bool,
     ) -> None:
-        """`sample` is the compressor's message for one row. The rest is for a lossy compressor."""
+        """`sample` is the codec's message for one row. The rest is for a lossy compressor."""
         self.columns, self.round, self.unsent = columns, 0, False
         self.pending: list[Pending] = []
-        self._wire, self._comm, self._codec = wire, wire.comm, wire.codec
+        self._wire, self._comm, self._codec = wire, wire.comm, codec
         self._references, self._rescale = references, rescale
         self._rows, self._dtype, self._shape = len(wire.like), sample.dtype, sample.shape[1:]
         rows, size = self._outbox_shape(sample.nbytes)

@@ -65,6 +65,9 @@ class EdgeReducer(Reducer):
     def drop_rounds(self) -> None:
         self.comm.pacing.drain()
 
+    def refit(self) -> None:
+        self._reopen({"width": self.width})
+
     def resize(self, width: int, adapt: Callable[[Tensor], Tensor]) -> None:
         self.drop_rounds()
         for edge in self._edges.values():

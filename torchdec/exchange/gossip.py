@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdec import combinations
-from torchdec.compression import Distortion, measure_distortion
+from torchdec.compression import Codec, Distortion, LowBit, fitted, measure_distortion
 from torchdec.exchange.bucket import Bucket, PlainBucket, cut
 from torchdec.exchange.delta import DenseDeltaBucket, SparseDeltaBucket
 from torchdec.exchange.reducer import Reducer, Result, Sink, Source
@@ -181,7 +181,7 @@ class GossipReducer(Reducer):
         kind = deltas if self.references else PlainBucket
         self._by_fragment: list[list[Bucket]] = [
             [
-                kind(self.wire, c, measured[c.stop - c.start].message, self.references, self.sparse)
+                kind(self.wire, c, *self._codec(c, measured), self.references, self.sparse)
                 for c in part
             ]
             for part in slices
@@ -199,6 +199,16 @@ class GossipReducer(Reducer):
                 bucket.outbox.copy_(
                     state["sent"][:, start : (start := start + bucket.message_bytes)]
                 )
+
+    def _codec(self, columns: slice, measured: dict[int, Distortion]) -> tuple[Codec, Tensor]:
+        """That of a bucket, and the like of its message."""
+        wire, sample = self.wire, measured[columns.stop - columns.start].message
+        if type(wire.compressor) is not LowBit or not self.ends:
+            return wire.codec, sample
+        codec, size = fitted(
+            wire.compressor, columns, self.ends, wire.coding.keeps_zeros, wire.like
+        )
+        return codec, sample.new_empty(1, size)
 
     def _cut(self, fragment: slice) -> Iterator[slice]:
         start, width, codec = fragment.start, fragment.stop - fragment.start, self.wire.codec

@@ -2,7 +2,7 @@
 
 import zlib
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -15,26 +15,41 @@ from torchdec.exchange.chunk_codec import ChunkCodec
 from torchdec.exchange.finite import zero_unless_finite
 from torchdec.exchange.mean_round import MeanRound
 from torchdec.exchange.reducer import Reducer, Result, Sink, Source
-from torchdec.exchange.wire import Wire
+from torchdec.exchange.wire import Coding, Wire
 from torchdec.network import MOST_TREES, SHORTEST_CHUNK, Pending, Routes, Weights
 from torchdec.registry import PERSONAL, Kind, Merge, Scope
 from torchdec.topology import graphs_of, host_trees, spread_trees
 from torchdec.transport import HEADER_BYTES
 
 # The entries of the memory that all nodes have in common.
-_SHARED = {"outer momentum": Kind(Scope.SHARED, Merge.MEAN)}
+_SHARED = dict.fromkeys(("outer momentum", "shared momentum"), Kind(Scope.SHARED, Merge.MEAN))
 
 
 class Cost(NamedTuple):
-    """The bytes for the means of all fragments: of all nodes, and of the busiest.
+    """The bytes for the means of all fragments.
 
-    `budget` is the total if each hop had headers of its own. Choosing by it keeps the steps of
-    programs from when that was so.
+    Attributes:
+        total: Of all nodes.
+        busiest: Of the node that sends the most.
+        peak: The total at the highest rate, from the start to any fragment's turn.
+        released: The total if blocks spanned tensors, and each hop had headers of its own.
+            Choosing by it keeps the steps of programs from when that was so.
     """
 
     total: int
     busiest: int
-    budget: int
+    peak: float
+    released: int
+
+
+class Rider(Protocol):
+    """Has a few numbers averaged along with each round."""
+
+    def board(self, columns: slice, update: Tensor) -> Tensor:
+        """The local nodes' notes, a row each. Whatever it takes out of `update` stays at home."""
+
+    def alight(self, mean: Tensor, own: Tensor) -> None:
+        """Follow the round's last result."""
 
 
 class MeanReducer(Reducer):
@@ -48,6 +63,7 @@ class MeanReducer(Reducer):
 
     Attributes:
         local_size: The ranks of a host, if they have the same update, and one speaks for all.
+        rider: Gives and takes the notes, if the coding has any.
         references: One `[1, n]` tensor that is the same on all nodes.
         errors: By fragment, what has been left out, with a row for each chunk of each local node.
     """
@@ -58,12 +74,16 @@ class MeanReducer(Reducer):
         super().__init__(wire, width, fragments)
         self._rounds: dict[int, MeanRound] = {}
         self._edges, self.local_size = self.comm.edges, 1
+        self.rider: Rider | None = None
         self._open({})
 
-    def use(self, compressor: Compressor | None, fragments: int, local_size: int = 1) -> None:
+    def use(
+        self, compressor: Compressor | None, fragments: int, local_size: int, coding: Coding
+    ) -> None:
         """Go on with other messages, and no round in flight."""
         self.wire.stale += self._abandon()
         self.wire.use(compressor)
+        self.wire.coding = coding
         self.fragments, self.local_size = cut_fragments(self.width, fragments), local_size
         self._open({"references": self.references})
 
@@ -76,31 +96,40 @@ class MeanReducer(Reducer):
         """Those of the job with all of its ranks."""
         return self._route(fragments, graphs_of(self.topology).union.pairs)
 
-    def cost(self, compressor: Any, fragments: int) -> Cost:
-        routes = self.whole_routes(fragments)
-        codec = ChunkCodec(compressor, self._length(fragments, routes), self.wire.like)
-        sent = fragments * routes.bytes_sent(codec.message_bytes)
-        headers = 2 * HEADER_BYTES * fragments * routes.crossings
-        payloads = 2 * fragments * (routes.nodes - 1) * routes.chunks * codec.message_bytes
-        budget = payloads + headers if self.local_size == 1 else int(sent.sum())
-        return Cost(int(sent.sum()), int(sent.max()), budget)
+    def cost(self, compressor: Any, fragments: int, coding: Coding) -> Cost:
+        routes, parts = self.whole_routes(fragments), cut_fragments(self.width, fragments)
+        codecs = self._codecs_for(compressor, parts, routes, coding)
+        sent = np.array([routes.bytes_sent(codec.message_bytes) for codec in codecs])
+        peak = fragments * max(sent.sum(axis=1).cumsum() / np.arange(1, fragments + 1))
+        length, like = codecs[0].length, self.wire.like
+        plain = ChunkCodec(compressor, parts[0], 1, length, like, (), Coding()).message_bytes
+        released = 2 * (
+            HEADER_BYTES * routes.crossings + (routes.nodes - 1) * routes.chunks * plain
+        )
+        if self.local_size > 1:
+            released = int(routes.bytes_sent(plain).sum())
+        return Cost(int(sent.sum()), int(sent.sum(axis=0).max()), peak, fragments * released)
 
     def start(self, fragment: int, source: Source, sink: Sink) -> None:
         self.finish(fragment, sink)
         columns = self.fragments[fragment]
         pieces, reference = source(columns), self.references[0][:, columns]
-        update = reference.new_empty(len(self.wire.like), reference.shape[1])
+        codec, shape = self.codecs[fragment], (len(self.wire.like), reference.shape[1])
+        update = reference.new_empty(shape, dtype=codec.dtype)
         if update.is_cpu:  # A pass over memory costs more there than an operation for each piece.
             widths = [piece.shape[1] for piece in pieces]
             parts = (each.split_with_sizes(widths, 1) for each in (reference, update))
             for piece, common, out in zip(pieces, *parts, strict=True):
                 torch.sub(piece, common, out=out)
         else:
-            join(pieces, update).sub_(reference)
+            whole = update if update.dtype == reference.dtype else reference.new_empty(shape)
+            torch.sub(join(pieces, whole), reference, out=update)
         zero_unless_finite(update, self.wire.check(update, self.comm.nodes))
         saved = {"number": self.turns, "update": update, "fresh": True}
+        if self.rider is not None:
+            saved["notes"] = self.rider.board(columns, update)
         self._rounds[fragment] = self._round(fragment, saved)
-        self.comm.count(self.routes.bytes_sent(self.chunk_codec.message_bytes)[self.comm.nodes])
+        self.comm.count(self.routes.bytes_sent(codec.message_bytes)[self.comm.nodes])
         self.comm.stats.rounds += len(self.routes.hops)
 
     def advance(self, fragment: int, share: float) -> None:
@@ -113,19 +142,23 @@ class MeanReducer(Reducer):
         round, start = self._rounds[fragment], self.fragments[fragment].start
         round.advance(0)
         round.wait()
-        update = self._rounds.pop(fragment).saved["update"]
+        saved = self._rounds.pop(fragment).saved
 
-        def deliver(part: slice, mean: Tensor) -> None:
-            if width := (own := update[:, part]).shape[1]:
-                first = start + part.start
-                result = Result(slice(first, first + width), mean[:, :width], own)
+        def deliver(first: int, mean: Tensor) -> None:
+            if width := (own := saved["update"][:, first : first + mean.shape[1]]).shape[1]:
+                columns = slice(start + first, start + first + width)
+                result = Result(columns, mean[:, :width], own.to(mean.dtype))
                 if self.wire.observer is not None:
                     self.wire.observer(result.columns, result.change)
                 sink(result)
 
-        old = self.errors[fragment]
-        damaged = self.comm.site.share("in a mean", lambda: self.damaged, [round.totals])
-        self.errors[fragment] = old.zero_() if damaged else round.finish(deliver)
+        if self.comm.site.share("in a mean", lambda: self.damaged, [round.totals]):
+            self.errors[fragment].zero_()
+            return
+        self.errors[fragment], notes = round.finish(deliver)
+        if self.rider is not None:
+            self.rider.alight(notes, saved["notes"])
+        round.release()
 
     @property
     def damaged(self) -> bool:
@@ -169,22 +202,26 @@ class MeanReducer(Reducer):
         like, count = self.wire.like, len(self.fragments)
         self._edges = [(a, b) for a, b in state.get("edges", self._edges)]
         self.routes = routes = self._route(count, self._edges)
-        self.chunk_codec = ChunkCodec(
-            self.wire.compressor, length := self._length(count, routes), like
+        self.codecs = self._codecs_for(
+            self.wire.compressor, self.fragments, routes, self.wire.coding
         )
-        self.round_bytes = count * routes.chunks * self.chunk_codec.message_bytes
+        self.round_bytes = routes.chunks * sum(codec.message_bytes for codec in self.codecs)
         self.references = state.get("references") or [like.new_zeros(1, self.width)]
-        fresh = (like.new_zeros(len(like) * routes.chunks, length) for _ in range(count))
+        rows = len(like) * routes.chunks
+        fresh = (like.new_zeros(rows, codec.width, dtype=codec.dtype) for codec in self.codecs)
         self.errors: list[Tensor] = [each.contiguous() for each in state.get("errors", fresh)]
         self._rounds = {f: self._round(f, saved) for f, saved in state.get("rounds", {}).items()}
 
     def _round(self, fragment: int, state: dict[str, Any]) -> MeanRound:
         sums, sizes = self.errors[fragment], (self.round_bytes, self.bucket_size)
-        return MeanRound(self.wire, self.routes, self.chunk_codec, sums, state, *sizes)
+        return MeanRound(self.wire, self.routes, self.codecs[fragment], sums, state, *sizes)
 
-    def _length(self, fragments: int, routes: Routes) -> int:
-        """The numbers in a chunk."""
-        return -(-self.width // (fragments * routes.chunks))
+    def _codecs_for(
+        self, compressor: Any, fragments: list[slice], routes: Routes, coding: Coding
+    ) -> list[ChunkCodec]:
+        wire, length = self.wire, -(-self.width // (len(fragments) * routes.chunks))
+        rest = routes.chunks, length, wire.like, self.ends, coding
+        return [ChunkCodec(compressor, columns, *rest) for columns in fragments]
 
     def _route(self, fragments: int, edges: list[Edge]) -> Routes:
         comm, width = self.comm, -(-self.width // fragments)

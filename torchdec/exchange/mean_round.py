@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdec.compression import Rows
 from torchdec.exchange.chunk_codec import ChunkCodec
 from torchdec.exchange.finite import Evidence, examine, zero_unless_finite
 from torchdec.exchange.wire import Wire
@@ -52,18 +53,28 @@ class MeanRound:
             self._wire.comm.pipeline.finish(self._hops)
             self._hops = None  # It would keep the tensors alive, until the collector comes by.
 
-    def finish(self, sink: Callable[[slice, Tensor], None]) -> Tensor:
-        """After the hops, give `sink` the mean part by part. Returns what has been left out."""
-        if not self._routes.hops:
-            sink(slice(0, self._sums.numel()), self._sums.view(1, -1))
-            return self._sums.zero_()
-        length = self._errors.shape[1]
-        for part in self._parts(self._routes.chunks):
-            mean = self._checked(self.totals[part], self._routes.parents[part]).view(1, -1)
-            sink(slice(part.start * length, part.start * length + mean.shape[1]), mean)
+    def finish(self, sink: Callable[[int, Tensor], None]) -> tuple[Tensor, Tensor]:
+        """After the hops, give `sink` the mean part by part, each with its first column.
+
+        Returns what has been left out, and the mean of the notes.
+        """
+        codec, routes, totals = self._codec, self._routes, self.totals
+        if not routes.hops:
+            rows = self._sums.to(self._wire.like.dtype)
+            small, notes = codec.split_tails(rows[:, codec.length :].clone())
+            sink(0, codec.columns(rows, 0, small))
+            return self._sums.zero_(), notes
+        small, notes = codec.tails(totals)
+        for part in self._parts(routes.chunks):
+            rows = self._checked(totals[part], part, routes.parents[part])
+            sink(part.start * codec.length, codec.columns(rows, part.start, small))
         for finding in self._findings:
             self._wire.suspect(*finding)
-        return self._errors if self._wire.comm.site.follows else self._sums
+        return self._errors if self._wire.comm.site.follows else self._sums, notes
+
+    def release(self) -> None:
+        """The thread that has moved the hops may hold on to the round for a while."""
+        self.saved, self._errors = {}, self._errors.new_empty(0)
 
     def take(self, side: Side, hop: int) -> Tensor:
         self._wire.seed(self.saved["number"] * len(self._routes.hops) + hop)
@@ -71,16 +82,17 @@ class MeanRound:
         for part in self._parts(len(side.senders)):
             generators = [self._wire.generators[node] for node in side.senders[part]]
             if (row := self._only_row(side, part)) is not None:
-                boxes.append(self._codec.take(row, generators))
+                boxes.append(self._codec.take(row, side.chunks[part], generators))
                 continue
             x = self._sums.index_select(0, side.rows[part])
-            boxes.append(self._codec.take(x, generators))
+            boxes.append(self._codec.take(x, side.chunks[part], generators))
             self._sums.index_copy_(0, side.rows[part], x)
         return torch.cat(boxes)
 
     def add(self, box: Tensor, side: Side) -> None:
         for part in self._parts(len(side.senders)):
-            self._sums.index_add_(0, side.rows[part], self._checked(box[part], side.senders[part]))
+            rows = self._checked(box[part], side.chunks[part], side.senders[part])
+            self._sums.index_add_(0, side.rows[part], rows.to(self._sums.dtype))
 
     def vet(self, box: Tensor, side: Side) -> Tensor:
         """That would take a decoding, so it waits until the round's end."""
@@ -91,17 +103,9 @@ class MeanRound:
         """In format 2, the errors hold the update already."""
         if not self.saved.get("fresh"):
             return self._errors.clone()
-        update, sums = self.saved["update"], torch.empty_like(self._errors)
-        old, new = (x.view(len(update), -1) for x in (self._errors, sums))
-        width, shares = update.shape[1], self._routes.shares
-        if len(set(shares)) == 1:
-            torch.add(old[:, :width], update, alpha=shares[0], out=new[:, :width])
-        else:
-            torch.addcmul(
-                old[:, :width], update, update.new_tensor(shares)[:, None], out=new[:, :width]
-            )
-        new[:, width:] = old[:, width:]
-        return sums
+        update = self.saved["update"]
+        notes = self.saved.get("notes", update[:, :0])
+        return self._codec.fill(self._errors, update, notes, self._routes.shares)
 
     def _only_row(self, side: Side, part: slice) -> Tensor | None:
         """A process's long chunks come one at a time, and need no copy."""
@@ -122,9 +126,9 @@ class MeanRound:
         step = self._rows_at_once
         return (slice(start, start + step) for start in range(0, rows, step))
 
-    def _checked(self, box: Tensor, senders: list[int]) -> Tensor:
+    def _checked(self, box: Tensor, chunks: Rows, senders: list[int]) -> Tensor:
         """The values of messages, with zeros for any that are malformed."""
-        values = self._codec.decode(box)
+        values = self._codec.decode(box, chunks)
         if self._wire.comm.simulated:
             return values
         self._findings.append((evidence := examine(values), senders))

@@ -46,6 +46,7 @@ class Reducer(ABC):
         turns: The rounds that an optimizer has started, which says whose turn it is.
         round_bytes: What one node's messages for all fragments take.
         references: Values that the ends of an edge share, so that only changes from them travel.
+        ends: Those of the tensors that messages respect. A run from format 2 goes on without.
         memory: `[k, n]` tensors that the user of the rounds keeps with them.
         kinds: Those of its state.
     """
@@ -66,6 +67,7 @@ class Reducer(ABC):
         )
         self.width, self.fragments = width, cut_fragments(width, fragments)
         self.turns, self.memory = 0, dict[str, Tensor]()
+        self.ends = wire.ends
 
     @property
     def idle(self) -> bool:
@@ -129,6 +131,10 @@ class Reducer(ABC):
         for reference in self.references:
             reference[:, columns] = common[:1]
 
+    def refit(self) -> None:
+        """Take the wire's `ends`, before the first round."""
+        self._reopen({"width": self.width, "references": self.references})
+
     def resize(self, width: int, adapt: Callable[[Tensor], Tensor]) -> None:
         """Go on with other columns. `adapt` turns a tensor of the old ones into one of the new."""
         self.drop_rounds()
@@ -138,7 +144,7 @@ class Reducer(ABC):
 
     def save(self) -> dict[str, Any]:
         sizes = {"width": self.width, "bucket size": self.bucket_size, "turns": self.turns}
-        return sizes | {"memory": self.memory} | self._save_rounds()
+        return sizes | {"memory": self.memory, "ends": self.ends} | self._save_rounds()
 
     def load(self, state: dict[str, Any]) -> None:
         """Take over a state without communicating. Its rounds in flight are sent again."""
@@ -164,12 +170,13 @@ class Reducer(ABC):
         return change
 
     def _reopen(self, state: dict[str, Any]) -> None:
-        before = self.width, self.fragments
+        before = self.width, self.fragments, self.ends
+        self.ends = state.get("ends", self.wire.ends)
         self.width, self.fragments = state["width"], cut_fragments(state["width"], len(before[1]))
         try:
             self._open(state)
         except ValueError:
-            self.width, self.fragments = before
+            self.width, self.fragments, self.ends = before
             raise
 
     @abstractmethod

@@ -1,7 +1,7 @@
 """What all rounds of one channel have in common, however they reduce."""
 
 from collections.abc import Callable, Sequence
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
@@ -11,6 +11,22 @@ from torchdec.compression import Cast, Compressor, codec_of
 from torchdec.exchange.finite import Checks, Evidence, examine, find_nan, has_nan
 from torchdec.network import NOT_FINITE, Communicator, Pending, Weights
 from torchdec.transport import Header, Purpose
+
+
+class Coding(NamedTuple):
+    """What messages must do, beside being small.
+
+    Attributes:
+        prompt: Whether they undo most of their shrinking, so that little of an update lags.
+        fading: Whether errors fade, so that even less does. That costs a bias on large entries.
+        notes: How many numbers of the user's own are averaged with each round.
+        keeps_zeros: Whether an entry that is zero on all nodes must stay so under `LowBit`.
+    """
+
+    prompt: bool = False
+    fading: bool = False
+    notes: int = 0
+    keeps_zeros: bool = False
 
 
 class Wire:
@@ -24,6 +40,7 @@ class Wire:
         observer: Is shown some columns, and how a round would change them.
         weights: Those of the nodes in every mean.
         mobility: With weights, a column of how far each local node follows its neighbours' pull.
+        ends: The column at which each tensor of its vectors ends, if that is known.
         stale: Rounds from before a state was loaded, which end before the next is posted.
     """
 
@@ -36,6 +53,7 @@ class Wire:
         self.generators = {node: torch.Generator(like.device) for node in comm.nodes}
         self.checks, self.deferred, self.stale = Checks(), False, list[Pending]()
         self.observer: Callable[[slice, Tensor], None] | None = None
+        self.ends, self.coding = list[int](), Coding()
         self._failure: str | None = None
         self._flat: dict[str, Tensor] = {}
         self._views: dict[tuple[str, int, int], Tensor] = {}

@@ -21,7 +21,7 @@ from torchdec.transport import BRIEFLY, Dialer, Link
 
 _log = logging.getLogger("torchdec")
 # It rises with every change to what travels between sites.
-PROTOCOL = 1
+PROTOCOL = 2
 # The seconds after which a wait is explained, and for the port of a killed site to become free.
 _EXPLAIN, _PORT_PATIENCE = 5.0, 8.0
 # The seconds that a job which outlives lost peers waits for its first links.

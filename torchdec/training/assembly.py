@@ -10,6 +10,7 @@ from torchdec.training.asynchronous import OwnPace
 from torchdec.training.mixing import Mixing
 from torchdec.training.options import Options
 from torchdec.training.outer import Outer, OwnOuterStep, SharedOuterStep
+from torchdec.training.shared_momentum import MomentumStep
 from torchdec.training.sync import Sync
 from torchdec.training.tracking import Tracking, tracking_period
 
@@ -17,21 +18,27 @@ from torchdec.training.tracking import Tracking, tracking_period
 def open_reducer(
     options: Options, plan: Plan, channel: str, comm: Communicator, like: Tensor
 ) -> Reducer:
-    fragments = options.fragments if channel == "x" else 1
+    fragments, coding = options.messages(channel)
+    reducer: Reducer
     if options.asynchronous and comm.size > 1:
-        return EdgeReducer(Wire(comm, like, options.compressor), like.shape[1])
-    if options.exact_mean and comm.size > 1:
-        return MeanReducer(Wire(comm, like, options.compressor), like.shape[1], fragments)
-    return plan.open(comm, like, fragments)
+        reducer = EdgeReducer(Wire(comm, like, options.compressor), like.shape[1])
+    elif options.exact_mean and comm.size > 1:
+        reducer = MeanReducer(Wire(comm, like, options.compressor), like.shape[1], fragments)
+    else:
+        reducer = plan.open(comm, like, fragments)
+    reducer.wire.coding = coding
+    return reducer
 
 
-def make_syncs(options: Options, plan: Plan, space: Workspace) -> list[Sync]:
+def make_syncs(
+    options: Options, plan: Plan, space: Workspace, momentum: MomentumStep | None
+) -> list[Sync]:
     """One for the parameters, unless it would do nothing, and one for tracking."""
-    reducer, outer, period = space.reducer, options.outer or Outer(1.0, 0.0), options.local_steps
-    late = options.overlaps or options.fragments > 1 or options.asynchronous
-    delay = None if late and options.delay is None else options.delay or 0
+    reducer, period, delay = space.reducer, options.local_steps, options.lateness
+    outer = options.outer if isinstance(options.outer, Outer) else Outer(1.0, 0.0)
     if options.exact_mean and not reducer.idle:
-        sync = Sync(reducer, SharedOuterStep(space, outer, at_once=delay == 0), period, delay)
+        shared = momentum or SharedOuterStep(space, outer, at_once=delay == 0)
+        sync = Sync(reducer, shared, period, delay)
     elif options.mixing_has_momentum and reducer.idle:
         return []
     else:

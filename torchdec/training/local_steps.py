@@ -1,30 +1,36 @@
 """Training with a learning rate: a local step, and then whichever exchanges are due."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdec import combinations
 from torchdec.consensus import Plan
 from torchdec.core import Groups, Layout, Workspace, apply_prox, averaged_gradients
-from torchdec.exchange import Wire, channel_for, host_mean
-from torchdec.registry import AVERAGED, PERSONAL, Entry, Kinds
+from torchdec.exchange import MeanReducer, Wire, channel_for, host_mean
+from torchdec.registry import AVERAGED, COMMON, PERSONAL, Entry, Kinds
 from torchdec.training.assembly import make_syncs
 from torchdec.training.clipping import clip_gradients
+from torchdec.training.families import Family, Steps, overridden
+from torchdec.training.gauge import Gauge
 from torchdec.training.limit import Limit
 from torchdec.training.options import Options
+from torchdec.training.outer import Outer
 from torchdec.training.pace import Pace
+from torchdec.training.shared_momentum import MomentumStep, SharedMomentum
 
 
 class LocalSteps:
     """The form of `Decentralized`, and of `DecentralizedSTM` with `lr`.
 
     Args:
-        local_step: Takes an optimizer's own step on the layout.
+        local_step: Takes an optimizer's own step on the layout, and is told if momentum is shared.
         paces: Gives each group's pace.
+        families: Gives each group's family.
     """
 
     weighted = True
@@ -32,13 +38,20 @@ class LocalSteps:
     def __init__(
         self,
         options: Options,
-        local_step: Callable[[Any, Layout], None],
+        local_step: Callable[[Any, Layout, bool], None],
         paces: Callable[[Groups], list[Pace]],
+        families: Callable[[], list[Family | None]],
     ) -> None:
         self.plan = Plan(
             options.consensus, options.penalty, options.compressor, known_constants=False
         )
-        self.memory: dict[str, Kinds] = {"*": PERSONAL, "outer momentum": AVERAGED}
+        self.memory: dict[str, Kinds] = {
+            "*": PERSONAL,
+            "outer momentum": AVERAGED,
+            "momentum": COMMON,
+        }
+        self._families = families
+        self._momentum: MomentumStep | None = None
         self._options, self._local_step, self._paces = options, local_step, paces
 
     def settings(self, groups: Groups) -> dict[str, str]:
@@ -53,22 +66,29 @@ class LocalSteps:
         }
 
     def start(self, space: Workspace, groups: Groups, constants: object) -> dict[str, Entry]:
-        self._space = space
-        self._limit = Limit(space, self._options, any("betas" in group for group in groups))
+        self._space, proximal = space, any(pace.prox for pace in self._paces(groups))
+        self._steps = steps = Steps.of(groups, self._families(), proximal)
+        unfit = {"an unknown optimizer": not all(steps.families), "prox": proximal}
+        if self._options.shares_momentum:
+            combinations.check({"SharedMomentum", "TreeAverage", *combinations.present(unfit)})
+        self._limit, self._gauge = Limit(space, self._options, steps), Gauge(space, self._families)
         if self._limit.local_size > 1:
             self._host_wire = Wire(space.comm, space.layout.like, None)
         self._assemble()
-        return self._limit.entries()
+        space.wishes = self._wishes
+        entries = self._limit.entries()
+        return entries and entries | self._gauge.entries()
 
     def step(self, optimizer: torch.optim.Optimizer) -> None:
-        if self._assembled is not self._limit.options:
+        if self._assembled is not self._limit.options or (
+            self._momentum and self._momentum.outdated
+        ):
             self._assemble()
-        space, options, groups = (
-            self._space,
-            self._assembled or self._options,
-            optimizer.param_groups,
-        )
-        scale = 1.0 if options.outer is None else options.outer.inner_scale
+        space, groups, momentum = self._space, optimizer.param_groups, self._momentum
+        options = self._assembled or self._options
+        scale = options.outer.inner_scale if isinstance(options.outer, Outer) else 1.0
+        if momentum is not None:
+            self._gauge.before_step()
         with self._hosts_gradients(groups) as stepping:
             paces = [pace.scaled(scale, not stepping) for pace in self._paces(groups)]
             for sync in self._syncs:
@@ -76,8 +96,10 @@ class LocalSteps:
             if stepping:
                 if options.max_grad_norm is not None:
                     clip_gradients(space.layout, options.max_grad_norm)
-                with _scaled_rates(groups, scale):
-                    self._local_step(optimizer, space.layout)
+                with overridden(
+                    groups, momentum.settings(groups) if momentum else _rates(groups, scale)
+                ):
+                    self._local_step(optimizer, space.layout, momentum is not None)
         self._exchange(options, paces)
         self._limit.after_step()
 
@@ -92,9 +114,26 @@ class LocalSteps:
         mean = partial(host_mean, self._host_wire, local_size, space.reducer.wire.weights)
         return averaged_gradients(space.layout, groups, mean)
 
+    def _wishes(self) -> dict[str, Callable[[], None]]:
+        def follow() -> None:
+            self._limit.after_edit()
+            self._gauge.forget_edits()
+
+        return {"follow an edit": follow} if self._gauge.heard_of_an_edit else {}
+
     def _assemble(self) -> None:
-        self._assembled = options = self._limit.options
-        self._syncs = [] if options is None else make_syncs(options, self.plan, self._space)
+        space, options = self._space, self._limit.options
+        self._assembled, self._momentum = options, None
+        if isinstance(reducer := space.reducer, MeanReducer):
+            reducer.rider = None
+            if options is not None and isinstance(outer := options.outer, SharedMomentum):
+                space.memory.setdefault("momentum", self._steps.momentum)
+                period, reducer.rider = options.local_steps, self._gauge
+                self._momentum = MomentumStep(space, self._gauge, outer, period, options.lateness)
+            reducer.memory.pop("outer momentum" if self._momentum else "shared momentum", None)
+        self._syncs = (
+            [] if options is None else make_syncs(options, self.plan, space, self._momentum)
+        )
         if not self._options.asynchronous:
             self._space.member.explain_waits(self._space.layout.like.device)
 
@@ -118,17 +157,11 @@ class LocalSteps:
             layout.write(prox(layout.read()))
         for sync in self._syncs:
             sync.step(steps)
+        if self._momentum is not None:
+            self._gauge.after_step()
         if proximal and not options.overlaps:
             layout.write(prox(layout.read()))
 
 
-@contextmanager
-def _scaled_rates(groups: Groups, scale: float) -> Iterator[None]:
-    rates = [(g, g["lr"]) for g in groups if scale != 1 and g.get("lr") is not None]
-    for group, lr in rates:
-        group["lr"] = scale * lr
-    try:
-        yield
-    finally:
-        for group, lr in rates:
-            group["lr"] = lr
+def _rates(groups: Groups, scale: float) -> list[dict[str, Any]]:
+    return [{} if scale == 1 or g.get("lr") is None else {"lr": scale * g["lr"]} for g in groups]

@@ -7,7 +7,10 @@ from torchdec import _checks, combinations
 from torchdec.compression import Compressor
 from torchdec.consensus import Consensus, Exact, Gossip, Penalty, TreeAverage, describe_hook
 from torchdec.core import Constant
+from torchdec.exchange import Coding
+from torchdec.training.gauge import NOTES
 from torchdec.training.outer import Outer
+from torchdec.training.shared_momentum import SharedMomentum
 
 # What `traffic=` chooses, unless it is given.
 _CHOSEN = {"local_steps": 1, "fragments": 1, "outer": None, "delay": None}
@@ -21,7 +24,7 @@ class Options:
     overlap: bool
     local_steps: int
     traffic: float | str | None
-    outer: Outer | None
+    outer: Outer | SharedMomentum | None
     fragments: int
     delay: int | None
     tracking: bool
@@ -40,8 +43,10 @@ class Options:
             self.delay = _checks.whole("delay", self.delay, minimum=0)
         if self.max_grad_norm is not None:
             self.max_grad_norm = _checks.positive("max_grad_norm", self.max_grad_norm)
-        if not isinstance(self.outer, Outer | None):
-            raise ValueError(f"outer must be an Outer(lr, momentum), but is {self.outer!r}.")
+        if not isinstance(self.outer, Outer | SharedMomentum | None):
+            raise ValueError(
+                f"outer must be an Outer(lr, momentum) or SharedMomentum(), but is {self.outer!r}."
+            )
         if (traffic := self.traffic) is not None and traffic != "auto":
             if isinstance(traffic, str) or not 0 < _checks.finite("traffic", traffic) <= 1:
                 raise ValueError(
@@ -74,6 +79,7 @@ class Options:
         present = {name: getattr(self, name) for name in flags}
         present["weight"] = self.weight is not None
         present[combinations.AUTO] = self.traffic == "auto"
+        present["SharedMomentum"] = self.shares_momentum
         return combinations.present(present).union(self.given)
 
     @property
@@ -83,13 +89,25 @@ class Options:
         return self.traffic is not None or bool(isinstance(self.consensus, TreeAverage) and parts)
 
     @property
+    def shares_momentum(self) -> bool:
+        return isinstance(self.outer, SharedMomentum)
+
+    def messages(self, channel: str) -> tuple[int, Coding]:
+        """The fragments and the coding of a channel. Adam would blow up any noise in tracking's."""
+        if channel != "x":
+            return 1, Coding(keeps_zeros=True)
+        return self.fragments, Coding(
+            prompt=True, notes=NOTES
+        ) if self.shares_momentum else Coding()
+
+    @property
     def single_round(self) -> bool:
         return self.penalty is None and self.consensus in (None, Gossip())
 
     @property
     def mixing_has_momentum(self) -> bool:
         """An outer step that moves anything takes its place, and delays would upset it."""
-        moves = self.outer is not None and (self.outer.lr, self.outer.momentum) != (1, 0)
+        moves = isinstance(self.outer, Outer) and (self.outer.lr, self.outer.momentum) != (1, 0)
         return not (moves or self.exact_mean or self.asynchronous or self.fragments > 1)
 
     @property
@@ -97,6 +115,12 @@ class Options:
         """A reply that is several steps old would push the nodes apart. Tracking waits anyway."""
         plain = self.mixing_has_momentum and self.single_round and self.local_steps == 1
         return bool(self.overlap and plain and not self.tracking)
+
+    @property
+    def lateness(self) -> int | None:
+        """The steps that a round takes, or `None` for those until the next one starts."""
+        late = self.overlaps or self.fragments > 1 or self.asynchronous
+        return None if late and self.delay is None else self.delay or 0
 
     def describe(self) -> str | None:
         """How the nodes exchange, in a checkpoint's words."""
@@ -108,7 +132,10 @@ class Options:
             return "asynchronous gossip"
         if self.exact_mean or self.outer is not None or self.fragments > 1:
             kind = "an exact mean" if self.exact_mean else "gossip"
-            return f"{kind} with fragments={self.fragments}"
+            return (
+                f"{kind} with fragments={self.fragments}"
+                + " and one momentum" * self.shares_momentum
+            )
         return None
 
     def as_arguments(self) -> str:

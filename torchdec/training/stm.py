@@ -13,10 +13,12 @@ from torchdec.network import ANY_GRAPH, NetworkLike
 from torchdec.prox import Prox
 from torchdec.training import nesterov
 from torchdec.training.base import DropIn, Form
+from torchdec.training.families import Family
 from torchdec.training.local_steps import LocalSteps
 from torchdec.training.options import Options
 from torchdec.training.outer import Outer
 from torchdec.training.pace import Pace
+from torchdec.training.shared_momentum import SharedMomentum
 from torchdec.training.triangles import Triangles
 
 _DEFAULT_MOMENTUM = 0.9
@@ -107,7 +109,7 @@ class DecentralizedSTM(DropIn):
         local_steps: int = 1,
         model: nn.Module | None = None,
         traffic: float | str | None = None,
-        outer: Outer | None = None,
+        outer: Outer | SharedMomentum | None = None,
         fragments: int = 1,
         tracking: bool = False,
         max_grad_norm: float | None = None,
@@ -129,7 +131,7 @@ class DecentralizedSTM(DropIn):
         if L is None:
             if any(constants.non_negative("mu", mu, network)):
                 raise ValueError("mu goes with L. With lr, leave it out, and use weight_decay.")
-            form: Form = LocalSteps(options, nesterov.local_step, _paces)
+            form: Form = LocalSteps(options, nesterov.local_step, _paces, self._families)
             defaults = {"lr": lr, "momentum": momentum} | defaults
         else:
             traits = traits._replace(constants=constants.curvatures(L, mu, network))
@@ -152,6 +154,9 @@ class DecentralizedSTM(DropIn):
                 "To change them, save the model inside solution(), and load that alone.",
                 stacklevel=2,
             )
+
+    def _families(self) -> list[Family | None]:
+        return [Family.SGD] * len(self.param_groups)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         decay = _checks.non_negative("weight_decay", group["weight_decay"])

@@ -1,11 +1,11 @@
 """Mixing around the local step of any torch optimizer."""
 
 import inspect
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -27,10 +27,13 @@ from torchdec.core import (
 from torchdec.network import ANY_GRAPH, NetworkLike
 from torchdec.prox import Prox
 from torchdec.training.base import DropIn
+from torchdec.training.families import Family, family_of, first_moments, momentum_of
 from torchdec.training.local_steps import LocalSteps
 from torchdec.training.options import Options
 from torchdec.training.outer import Outer
 from torchdec.training.pace import Pace
+from torchdec.training.several import Several
+from torchdec.training.shared_momentum import SharedMomentum
 
 
 def _shared(name: str) -> Any:
@@ -51,7 +54,8 @@ class Decentralized(DropIn):
     bf16 and fp16 parameters are stepped through float32 copies, so their state is float32 too.
 
     Args:
-        optimizer: Any optimizer whose `step()` needs no closure.
+        optimizer: Any optimizer whose `step()` needs no closure. Or a list of them, such as Muon
+            and AdamW, which then share one exchange and one checkpoint.
         network: A `Network`, or a topology to `connect` with. If you give none, `traffic` chooses
             the graph with the fewest hops.
         consensus: By default `Gossip()`.
@@ -65,11 +69,12 @@ class Decentralized(DropIn):
         traffic: The most that the job may send, as a share of all-reduce's bytes, such as `1/100`;
             or `"auto"`, for the most that the compute hides. It takes exact means, and logs its
             choice of `compressor`, `local_steps`, `outer` and `fragments`. It keeps those you give.
-        outer: An `Outer` step after the local steps.
+        outer: What follows the local steps: an `Outer` step, or a `SharedMomentum`.
         fragments: Above 1, with local steps: so many parts of the model take turns, and each
             travels during the next steps.
         delay: The steps by which an exact mean comes late, at most `local_steps`. By default 0,
-            which waits for it; or with fragments, until the next one's turn.
+            which waits for it; or with fragments, until the next one's turn. `traffic` takes 1
+            under Adam and Muon.
         tracking: Cancel the steady pull of this node's own data, by correcting its gradients.
         max_grad_norm: Clip the gradient after that correction. With `tracking`, all nodes then
             clip about the same gradient, as under DDP.
@@ -79,7 +84,8 @@ class Decentralized(DropIn):
             By default a site counts in proportion to its ranks.
 
     Attributes:
-        optimizer: The wrapped optimizer. The two have the same `param_groups` and `state`.
+        optimizer: The wrapped optimizer. The two have the same `param_groups` and `state`. Of a
+            list, it shows those of all side by side.
 
     Example:
         >>> model = nn.Linear(2, 1)
@@ -94,7 +100,7 @@ class Decentralized(DropIn):
 
     def __init__(
         self,
-        optimizer: torch.optim.Optimizer,
+        optimizer: torch.optim.Optimizer | Sequence[torch.optim.Optimizer],
         *,
         network: NetworkLike = ANY_GRAPH,
         consensus: Consensus | None = None,
@@ -105,7 +111,7 @@ class Decentralized(DropIn):
         local_steps: int = 1,
         model: nn.Module | None = None,
         traffic: float | str | None = None,
-        outer: Outer | None = None,
+        outer: Outer | SharedMomentum | None = None,
         fragments: int = 1,
         tracking: bool = False,
         max_grad_norm: float | None = None,
@@ -113,12 +119,19 @@ class Decentralized(DropIn):
         delay: int | None = None,
         weight: Constant | None = None,
     ) -> None:
-        _check_wrappable(optimizer)
+        several = isinstance(optimizer, list | tuple) and len(optimizer) > 0
+        inner: list[Any] = list(cast(Any, optimizer)) if several else [optimizer]
+        for each in inner:
+            _check_wrappable(each)
         self._prox, options = check_prox(prox), Options.among(locals())
-        self.optimizer: Any = optimizer
-        traits = Traits(f"Decentralized({type(optimizer).__name__})", model, inner=optimizer)
-        form = LocalSteps(options, _local_step, partial(_paces, prox=prox))
-        super().__init__(optimizer.param_groups, network, options, form, traits)
+        self.optimizer: Any = inner[0] if len(inner) == 1 else Several(inner)
+        self._inner: dict[Any, Family | None] = {each: family_of(each) for each in inner}
+        names = ", ".join(type(each).__name__ for each in inner)
+        traits = Traits(f"Decentralized({names})", model, inner=self.optimizer)
+        form = LocalSteps(
+            options, Decentralized._local_step, partial(_paces, prox=prox), self._families
+        )
+        super().__init__(self.param_groups, network, options, form, traits)
 
     def __repr__(self) -> str:
         return f"Decentralized({self.optimizer!r})"
@@ -128,6 +141,27 @@ class Decentralized(DropIn):
         wrapped, self.optimizer = self.optimizer, SimpleNamespace()
         super()._make_groups([{"params": group["params"]} for group in params])
         self.optimizer = wrapped
+
+    def _before_loading(self, state: Any) -> None:
+        if len(self._inner) > 1 and isinstance(state, dict):
+            self.optimizer.arrange(state.get("owners", ()))
+
+    def _families(self) -> list[Family | None]:
+        owners = (
+            self.optimizer.owners
+            if len(self._inner) > 1
+            else [self.optimizer] * len(self.param_groups)
+        )
+        return [self._inner[owner] for owner in owners]
+
+    def _local_step(self, layout: Layout, shared: bool) -> None:
+        copied = [slot for slot in layout.slots if slot.copied]
+        with _in_full_precision([slot for slot in copied if _narrow(slot.param)], self.state):
+            for optimizer, family in self._inner.items():
+                with first_moments(optimizer, shared) if family is Family.ADAM else nullcontext():
+                    optimizer.step()
+        stepped = [slot for slot in copied if not _narrow(slot.param)]
+        copy_all([slot.work for slot in stepped], [slot.data for slot in stepped])
 
     def _proxes(self) -> list[Prox | None]:
         return [self._prox]
@@ -141,23 +175,15 @@ class Decentralized(DropIn):
         )
 
 
-def _local_step(wrapper: Decentralized, layout: Layout) -> None:
-    copied = [slot for slot in layout.slots if slot.copied]
-    with _in_full_precision([slot for slot in copied if _narrow(slot.param)], wrapper.state):
-        wrapper.optimizer.step()
-    stepped = [slot for slot in copied if not _narrow(slot.param)]
-    copy_all([slot.work for slot in stepped], [slot.data for slot in stepped])
-
-
 def _paces(groups: Groups, prox: Prox | None) -> list[Pace]:
     paces = []
     for group in groups:
         lr = _checks.finite("lr", group.get("lr") or 0.0)
+        beta = momentum_of(group)
         if "betas" in group:
             # Adam and its kin average their gradients, where momentum adds them up.
-            paces.append(Pace(float(group["betas"][0] or 0), lr, prox))
+            paces.append(Pace(beta, lr, prox))
         else:
-            beta = float(group.get("momentum") or 0)
             intake = 1 - group.get("dampening", 0) if beta else 1
             paces.append(Pace.of_momentum(beta, lr * intake, prox))
     return paces
