@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader
 
 import torchdec
 from torchdec import PPS, Checkpoints, DecentralizedSTM, ScheduledSampler
+from torchdec.checkpoints import files
 
 STEPS = 12
 
@@ -161,3 +162,13 @@ def test_misuse_is_refused(tmp_path):
         Checkpoints(tmp_path, optimizer, net=model).restore()
     with pytest.raises(ValueError, match="step 1 of another run"):
         Checkpoints(tmp_path, DecentralizedSTM(model, lr=0.1)).save()
+
+
+def test_no_damage_to_a_files_directory_raises(tmp_path):
+    files.write(path := tmp_path / "step1-rank0-of-1.pt", state := {"x": torch.arange(9)})
+    data = path.read_bytes()
+    for place in range(start := data.index(b"PK\x01\x02"), start + 70):
+        for byte in (8, 255):
+            path.write_bytes(data[:place] + bytes([byte]) + data[place + 1 :])
+            read = files.read(path)
+            assert read is None or torch.equal(read["x"], state["x"])

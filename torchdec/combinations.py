@@ -31,6 +31,9 @@ def _needs(given: str, *needed: str, reason: str) -> Rule:
 RULES = [
     _not_with(CONTINUE, "NCCL",
         reason='NCCL cannot outlive a lost peer. Use backend="gloo" with {0}.'),
+    _not_with(CONTINUE, "gloo outside Linux",
+        reason="only on Linux does gloo close the connection to a silent peer, which {0} relies "
+        "on. Join the ranks with connect(hub=), or use checkpoints."),
     _needs("min_nodes", CONTINUE, reason='{0} lets ranks be absent. Add on_failure="continue".'),
     _needs("bridge", CONTINUE, reason='{0} lets ranks be absent. Add on_failure="continue".'),
     _not_with("min_nodes", "your own process group",
@@ -85,6 +88,9 @@ RULES = [
     _needs("delay", "traffic", "TreeAverage",
         reason="delay is for an exact mean. Add traffic= or consensus=TreeAverage(). Gossip comes "
         "a step late with overlap=True."),
+    _not_with("tracking", "Opacus",
+        reason="tracking=True would send the raw gradients, before Opacus has clipped them and "
+        "added noise. Leave tracking out."),
     _needs("SharedMomentum", "traffic", "TreeAverage",
         reason="{0} is fed by an exact mean. Add traffic= or consensus=TreeAverage()."),
     _not_with("SharedMomentum", "an unknown optimizer",

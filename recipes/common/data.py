@@ -39,6 +39,7 @@ class Data(NamedTuple):
     columns: dict[str, list[str] | None]
     left_out: Sequence[str] = ()
     notes: Sequence[str] = ()
+    label: str | None = None
 
     @property
     def is_sparse(self) -> bool:
@@ -83,9 +84,8 @@ def load(
     image = x.shape[1:] if x.ndim > 2 else None
     x, test_x, mean, scale = (_scale_sparse if issparse(x) else _standardise)(x, test_x)
     left_out = [name for name in schema.names if name not in schema.columns]
-    return Data(
-        x, y, test_x, test_y, classes, mean, scale, image, schema.columns, left_out, schema.notes
-    )
+    about = schema.columns, left_out, schema.notes, schema.label
+    return Data(x, y, test_x, test_y, classes, mean, scale, image, *about)
 
 
 def _read(path: Path, label: str | None, encoding: str | None, schema: Schema) -> Raw:

@@ -17,6 +17,11 @@ _COUNTER = re.compile(r"(.*[ _.])?(no|nr|num|number|row|idx|rownames)\.?|.*id", 
 # A number with a sign of currency or a unit.
 _AMOUNT = re.compile(r"[-+(]?[$€£]?\s?(?P<number>\d([\d.,' ]*\d)?)\D{0,8}")
 
+_DATE = re.compile(
+    r"\d{1,4}([-/. ])(\d{1,2}|[A-Za-z]{3,9})\1\d{2,4}|[A-Za-z]{3,9}\.? \d{1,2}, \d{4}"
+)
+_DATED = re.compile("date|day|time|datum", re.IGNORECASE)
+
 
 def read(table: Table, label: str | None, schema: Schema) -> Raw:
     # In a test file as wide as the training file, an empty column is a feature that is missing.
@@ -26,6 +31,7 @@ def read(table: Table, label: str | None, schema: Schema) -> Raw:
     if len(places) - len(ids) < 2:
         raise ValueError(f"{table.path} needs a column of features beside the label and the ids.")
     target = _find_label(table, [i for i in places if i not in ids], label)
+    schema.label = schema.label or table.names[target] or str(target + 1)
     labels = _labels(table, target, schema.notes)
     for cells in (table.words(i) for i in places if i not in table.parsed):
         if cells[-1].lower() in _TOTALS and cells.count(cells[-1]) == 1:
@@ -52,10 +58,20 @@ def _choose(
             left_out.append(f"column {name or i + 1}, since it numbers the rows")
         elif i in table.parsed or holds_numbers(table.words(i)):
             schema.columns[name] = None
+            if _holds_serial_dates(table, i):
+                schema.notes.append(
+                    f"{table.path}: took column {name} as numbers, though it may be a "
+                    "spreadsheet's dates, which count days."
+                )
         elif reason := _unlike_categories(table, i):
             left_out.append(f"column {name or i + 1}, since {reason}")
         else:
-            schema.columns[name] = sorted(set(table.words(i)))
+            schema.columns[name] = words = sorted(set(table.words(i)))
+            if 2 * sum(bool(_DATE.match(word)) for word in words) > len(words):
+                schema.notes.append(
+                    f"{table.path}: column {name} holds dates, and gives a feature for each of "
+                    f"its {len(words)}. Drop it, or make it a number."
+                )
             try:
                 _check_spellings(table, table.words(i))
             except ValueError as doubt:
@@ -107,6 +123,15 @@ def _labels(table: Table, column: int, notes: list[str]) -> list[str]:
                 )
     _check_spellings(table, cells)
     return cells
+
+
+def _holds_serial_dates(table: Table, column: int) -> bool:
+    """Between 1970 and 2050 under a name for a date; or under any name, within a few years."""
+    if (values := table.parsed.get(column)) is None or np.isnan(values).all():
+        return False
+    first, last = np.nanmin(values), np.nanmax(values)
+    recent = 36526 <= first < last <= min(first + 3653, 51136) and not np.nansum(values % 1)
+    return bool(recent or (_DATED.search(table.names[column]) and 25569 <= first <= last < 54789))
 
 
 def _unlike_categories(table: Table, column: int) -> str | None:

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 from torchdec._text import Row, find_separator, is_number, is_remark, split_rows
@@ -88,6 +88,15 @@ def is_title(row: Row, below: list[Row], width: int) -> bool:
     return wordy and len(row.cells) not in (width, width - 1)
 
 
+def _is_far_from(cell: str, column: Sequence[str]) -> bool:
+    """Whether a number lies outside a column's range, by more than a sorted column's steps."""
+    rest = [float(c.replace(",", ".")) for c in column if is_number(c)]
+    if not is_number(cell) or len(set(rest)) < 2:
+        return False
+    own, step = float(cell.replace(",", ".")), (max(rest) - min(rest)) / len(rest)
+    return not min(rest) - 3 * step <= own <= max(rest) + 3 * step
+
+
 def is_header(cells: list[str], rows: list[Row]) -> bool:
     if not (sample := [row.cells for row in rows[:200] if len(row.cells) == len(cells)]):
         return False
@@ -96,19 +105,24 @@ def is_header(cells: list[str], rows: list[Row]) -> bool:
     enough = len(counting) >= max(3 if cells[0] else 2, len(cells) - 2)
     if enough and counting == [str(i) for i in range(len(counting))]:
         return True
-    over_numbers, repeats, years, named = [], [], [], False
+    over_numbers, repeats, years, far, named, classes = [], [], [], [], False, False
     for cell, column in zip(cells, zip(*sample, strict=True), strict=True):
         named |= cell.lower() in LABELS and cell not in column
         if looks_numeric(cell):
             years.append(_YEAR.fullmatch(cell) and not all(map(_YEAR.fullmatch, column)))
+            far.append(_is_far_from(cell, column))
         if 2 * sum(map(looks_numeric, column)) > sum(not MISSING.fullmatch(c) for c in column):
             over_numbers.append(not looks_numeric(cell) and not MISSING.fullmatch(cell))
         elif cell:
             repeats.append(column.count(cell))
+            classes |= 2 * len(set(column)) <= len(column)
     # Numbers in order are names beside a word such as "label", or as years over other numbers.
     numbers = [float(cell.replace(",", ".")) for cell in cells if is_number(cell)]
     ordered = sorted(numbers) in (numbers, numbers[::-1])
-    if ordered and not any(repeats) and (named or (len(years) > 1 and all(years))):
+    # So are numbers far from those below them, as wavelengths are, beside a word over classes.
+    even = len(numbers) > 2 and len({round(b - a, 9) for a, b in pairwise(numbers)}) == 1
+    apart = classes and len(set(numbers)) == len(numbers) > 2 and (any if even else all)(far)
+    if ordered and not any(repeats) and (named or apart or (len(years) > 1 and all(years))):
         return True
     # A word that comes back below is a class, and one word among numbers is a flaw in the data.
     if over_numbers:

@@ -27,7 +27,8 @@ def announce(
     for note in data.notes:
         print(f"note: {note}")
     classes = ", ".join(data.classes[:12] + ["…"] * (len(data.classes) > 12))
-    print(f"{len(data.y):,} examples with {data.x.shape[1]:,} features; classes: {classes}")
+    label = "" if data.label is None else f"; the label is column {data.label}"
+    print(f"{len(data.y):,} examples with {data.x.shape[1]:,} features{label}; classes: {classes}")
     where = "simulated nodes" if len(network.nodes) > 1 else "ranks"
     print(
         f"{network.size} {where} on {args.topology} (chi {network.topology.chi:.3g}), {args.split}"

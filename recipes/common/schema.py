@@ -24,6 +24,7 @@ class Schema:
         names: Of a table's columns but the label, in their order.
         columns: Each feature column's words, or `None` for numbers. The others are left out.
         decimal, code_page: These hold for a second file that leaves them open.
+        label: The name or the number of a table's column with the labels.
         notes: What was guessed, filled in or left out.
     """
 
@@ -31,4 +32,5 @@ class Schema:
     columns: dict[str, list[str] | None] = field(default_factory=dict)
     decimal: str | None = None
     code_page: str | None = None
+    label: str | None = None
     notes: list[str] = field(default_factory=list)

@@ -41,6 +41,7 @@ def raw(data, test=False):
 
 
 FORMS = {
+    "a header of numbers": "400,405,410,kind\n" + table(labels="uv"),
     "plain": table(),
     "header": "a,b,c,label\n" + table(labels=("no", "yes, sir".join('""'))),
     "title": "Results, 2024\n\n# by hand\na,b,c,y\n" + table() + ",,,\n\n",
@@ -183,7 +184,9 @@ def test_a_value_that_starts_like_a_comment_keeps_its_row(header, words, tmp_pat
         ("red,u\n#1,w\nblue,v\nred,u\n", 4, "as rows.* line 2"),
         ("red,u\nblue,v\n#see,below\nred,u\n", 3, "as comments.* line 3"),
         ("red,1,u\nRed,2,v\nblue,3,v\nred,4,u\n", 4, "line 2: 'Red' may be the same"),
-        ("400,410,420,kind\n" + table(labels="uv") * 2, 13, "line 1: read as data"),
+        ("1,2,3,rare\n" + table(labels="uv") * 2, 13, "line 1: read as data"),
+        ("".join(f"2024-01-0{i % 3 + 1},{i % 2}\n" for i in range(9)), 9, "column 1 holds dates"),
+        ("".join(f"{45300 + 7 * i},{i % 2}\n" for i in range(9)), 9, "a spreadsheet's dates"),
     ],
 )
 def test_a_doubtful_line_is_noted(text, rows, note, tmp_path):
@@ -345,3 +348,9 @@ def test_shards_hold_each_example_once_and_weigh_all_alike(nodes, split, seed):
     assert split != "sorted" or (y[torch.cat(shards)].diff() >= 0).all()
     x, _, weights = Shards(torch.arange(23.0), y, shards, list(range(nodes)), seed).batch(None)
     assert (weights * x).sum() / nodes == pytest.approx(11)
+
+
+@pytest.mark.parametrize("first", ["u0,950,0,0", "u0,1,2,950"])
+def test_an_odd_first_row_is_no_header(first, tmp_path):
+    rows = "".join(f"u{i},{i % 3},{i % 4},{i % 2}\n" for i in range(1, 9))
+    assert len(read(tmp_path, f"{first}\n{rows}").y) == 9

@@ -40,6 +40,7 @@ def test_notes_are_printed_once_and_the_saved_model_can_take_new_rows(tmp_path, 
     saved, summary = train(tmp_path, tmp_path / "a.csv", "--steps", 2, "--encoding", "koi8_r")
     printed = capsys.readouterr().out
     assert [printed.count(note) for note in summary["notes"]] == [1, 1]
+    assert "the label is column " in printed
     assert (saved["columns"], saved["left_out"]) == ({"size": None}, ["name"])
     assert (saved["fill"].tolist(), saved["classes"]) == (pytest.approx([2]), ["да", "нет"])
 

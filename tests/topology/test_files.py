@@ -107,7 +107,6 @@ def test_one_way_edges_get_a_warning(tmp_path):
         ("# nothing", "nothing but comments"),
         ("source,target", "no edges"),
         ("0 1\n1\n1 2", "line 2: expected an edge"),
-        ("3\n0 1\n1 2", "line 1: expected an edge"),
         ("0 1\n1 2\nthe end\n2 3", "line 3:.*no edge"),
         ("0 1 1\n1 0 1\n1 1 0", "adjacency matrix"),
         ("a -> b\nb -> c", "line 1: expected an edge"),
@@ -139,3 +138,11 @@ def test_a_bad_file_is_explained(content, message, tmp_path):
 def test_a_missing_file_is_named():
     with pytest.raises(ValueError, match=r"cannot read nowhere\.gml: No such file"):
         Topology("nowhere.gml")
+
+
+def test_an_edge_list_may_begin_with_the_number_of_nodes(tmp_path):
+    (path := tmp_path / "graph.edges").write_text("2\n0 1\n1 0\n")
+    assert Topology(path).size == 2
+    path.write_text("3\n0 1\n")
+    with pytest.raises(ValueError, match="gives 3 as the number of nodes"):
+        Topology(path)

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import pickle
 import re
 import zipfile
 from pathlib import Path
@@ -58,6 +57,8 @@ def read(path: Path) -> dict[str, Any] | None:
             if broken := archive.testzip():
                 raise zipfile.BadZipFile(f"{broken} has a wrong checksum")
         return torch.load(path, map_location="cpu", weights_only=True)
-    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, pickle.UnpicklingError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # A damaged header may lead zipfile into any decoder.
         _log.warning("%s cannot be read: %s", path, error)
         return None

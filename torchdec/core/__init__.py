@@ -2,6 +2,7 @@
 
 from torchdec.core import constants
 from torchdec.core.buffers import is_statistic
+from torchdec.core.callers import called_from
 from torchdec.core.constants import Constant
 from torchdec.core.formats import FORMAT, FROM_THE_MEAN, check_format
 from torchdec.core.grad_scaler import without_gradients

@@ -1,7 +1,7 @@
 """Lending the parameters out, to show a node's answer or the mean of all."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torchdec.coordination import fits
 from torchdec.core.buffers import Averager
 from torchdec.core.first_step import FirstStep
 from torchdec.core.model_tensors import restored
+from torchdec.core.start import is_as_trained, mark_as_trained
 from torchdec.core.workspace import Workspace
 from torchdec.transport import Purpose
 
@@ -70,7 +71,10 @@ class Answers:
         self, answer: Callable[[], Tensor], change: Callable[[Tensor], Tensor] = lambda own: own
     ) -> Iterator[None]:
         space, outer = self._space, self._own
-        with restored((slot.param for slot in space.layout.slots), space.model):
+        params = [slot.param for slot in space.layout.slots]
+        with ExitStack() as stack:
+            stack.callback(mark_as_trained, list(filter(is_as_trained, params)))
+            stack.enter_context(restored(params, space.model))
             with torch.no_grad(), space.member.occupied():
                 if outer is None:
                     space.layout.pull()

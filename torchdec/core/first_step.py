@@ -85,6 +85,8 @@ class FirstStep:
                 comm.agree(
                     {"their exchange": "; ".join(r.describe() for r in space.reducers.values())}
                 )
+        if self._start is not None:
+            self._start.begin(afresh=self.changes is None)
         self._start = self.changes = None
 
     def _renew(self, changes: Collection[Change]) -> None:

@@ -1,6 +1,7 @@
 """Weights that the user loads before or after the handshake, and before the first step."""
 
 import hashlib
+import warnings
 from collections.abc import Iterable
 
 import torch
@@ -11,6 +12,18 @@ from torchdec.core.sharding import local
 from torchdec.network import Communicator
 
 _SAMPLES = 64
+# The attribute that holds a parameter's version as of its last decentralized step.
+_MARK = "_torchdec_version"
+
+
+def mark_as_trained(params: Iterable[Tensor]) -> None:
+    for param in params:
+        setattr(param, _MARK, param._version)
+
+
+def is_as_trained(param: Tensor) -> bool:
+    """Whether a decentralized optimizer was the last to write to it."""
+    return getattr(param, _MARK, None) == param._version
 
 
 def digest(tensors: Iterable[Tensor]) -> str:
@@ -39,6 +52,7 @@ class Start:
     ) -> None:
         """`params` are the optimizer's. `shared` has the model's other tensors too."""
         self._params, self._comm, self._own = params, comm, digest(params)
+        self._trained = any(map(is_as_trained, params))
         buffers = [] if model is None else list(model.buffers())
         firsts = [level.agree({}, self._own, str)[0] for level in comm.levels]
         differs = comm.simulated or set(firsts) != {self._own}
@@ -55,6 +69,16 @@ class Start:
         if saved == self._own and digest(self._params) == self._common:
             for tensor, values in self._displaced:
                 model_tensors.assign(local(tensor).detach(), values.to(tensor.device))
+
+    def begin(self, afresh: bool) -> None:
+        """Follow the first step's handshake. It is `afresh` unless a state has been loaded."""
+        if afresh and self._own != self._common and self._trained:
+            warnings.warn(
+                "making this optimizer has replaced this rank's weights by rank 0's, so what it "
+                "had learnt since the last exchange is lost. Keep one optimizer; or first take "
+                "the mean in the old one's averaged(), and load that on every rank.",
+                stacklevel=1,
+            )
 
     def check(self) -> None:
         """Compare the ranks, and raise if rank 0 has loaded weights and another has not."""

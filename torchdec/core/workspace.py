@@ -13,6 +13,7 @@ from torchdec.core.layout import Layout
 from torchdec.core.model_tensors import assign
 from torchdec.core.parameters import Place
 from torchdec.core.sharding import Shard, local
+from torchdec.core.start import mark_as_trained
 from torchdec.exchange import Reducer, bucket_size
 from torchdec.network import Communicator, Member
 from torchdec.registry import AVERAGED, COMMON, Entry, Kinds
@@ -126,6 +127,7 @@ class Workspace:
 
     def end_step(self) -> None:
         self.layout.push()
+        mark_as_trained(slot.param for slot in self.layout.slots)
         self.stepped = self.layout.width
         for reducer in self.reducers.values():
             reducer.wire.checks.submit()

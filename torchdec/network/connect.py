@@ -1,6 +1,7 @@
 """Joining a job as one of its nodes."""
 
 import os
+import sys
 
 import torch
 import torch.distributed as dist
@@ -16,6 +17,7 @@ from torchdec.topology import Topology, TopologyLike, few_hops, graphs_of
 from torchdec.transport import (
     Secret,
     Settings,
+    check_launcher,
     choose_device,
     existing_group,
     group_timeout,
@@ -123,6 +125,8 @@ def connect(
             )
         group = group.get_group()
     device = choose_device(device, backend)
+    if not sites:
+        check_launcher()
     rank, size = (sites.node, sites.nodes) if sites else rank_and_size(group)
     if timeout is _DEFAULT_TIMEOUT:
         timeout = group_timeout(group) or timeout
@@ -134,6 +138,7 @@ def connect(
         torch.cuda.set_device(device)
     graphs, transport, site = graphs_of(topology), None, Site()
     given = {"your own process group": size > 1 and not sites and is_users(existing_group(group))}
+    given["gloo outside Linux"] = size > 1 and not sites and sys.platform != "linux"
     given["negative weights"] = graphs.has_negative_weights
     combinations.check(features | combinations.present(given))
     settings = Settings(

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 # Layers that treat every number alike, and so need not know of the node axis.
@@ -65,7 +66,8 @@ class Replicated(nn.Module):
     def _find_out(self, state: dict[str, Tensor], inputs: Any) -> Any:
         buffers = [(buffer, buffer.clone()) for buffer in self.buffers()]
         try:
-            output, vectorised = self._map(state, inputs), True
+            with _NoPadding():
+                output, vectorised = self._map(state, inputs), True
         except (RuntimeError, ValueError):
             for buffer, before in buffers:
                 buffer.copy_(before)
@@ -97,6 +99,15 @@ class Replicated(nn.Module):
             for node in range(self._nodes)
         ]
         return tree_map(merge, *outputs)
+
+
+class _NoPadding(TorchFunctionMode):
+    """`vmap` joins the nodes' embeddings into one table, in which only node 0's row is padding."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is nn.functional.embedding and (kwargs or {}).get("padding_idx") is not None:
+            raise ValueError("vmap mishandles padding_idx.")
+        return func(*args, **(kwargs or {}))
 
 
 def _is_perceptron(module: nn.Module) -> bool:

@@ -22,6 +22,7 @@ _ATTRIBUTE = re.compile(r"""[{,] ?['"](\w+)['"]: ([^,}]+)""")
 def parse_edge_list(text: str, path: Path) -> "nx.Graph[Any]":
     """An edge's attributes are its cells by their headings; or else a third cell, its `weight`."""
     table = split_table(_TRAILER.sub("", text), path)
+    count, table = _declared_nodes(table)
     rows, columns = _edge_rows(table)
     if not rows:
         raise ValueError(f"{path} has a header, but no edges.")
@@ -50,11 +51,23 @@ def parse_edge_list(text: str, path: Path) -> "nx.Graph[Any]":
         graph.add_edges_from([(_label(ends[0]), _label(ends[1]), numbers)])
         names += [(line, end) for end in ends]
     check_spellings(names, path)
+    if count not in (None, len(graph)):
+        raise ValueError(
+            f"{path}: its first line gives {count} as the number of nodes, but its edges join "
+            f"{len(graph)}."
+        )
     for line, cells in rows if sum(isinstance(node, int) for node in graph) > 2 else ():
         # Among numbers, words that join nothing are a note or a second header, and no edge.
         if not any(map(is_number, cells)) and all(len(graph[c]) == 1 for c in cells if c in graph):
             raise ValueError(f"{path}, line {line}: {cells} is no edge between numbered nodes.")
     return graph
+
+
+def _declared_nodes(rows: list[Row]) -> tuple[int | None, list[Row]]:
+    """decentralizepy begins with the number of nodes."""
+    if len(rows) > 1 and rows[0].cells[0].isdecimal() and not any(rows[0].cells[1:]):
+        return int(rows[0].cells[0]), rows[1:]
+    return None, rows
 
 
 def _edge_rows(rows: list[Row]) -> tuple[list[Row], tuple[int, int] | None]:

@@ -28,7 +28,8 @@ class LocalSteps:
     """The form of `Decentralized`, and of `DecentralizedSTM` with `lr`.
 
     Args:
-        local_step: Takes an optimizer's own step on the layout, and is told if momentum is shared.
+        local_step: Takes an optimizer's own step on the layout, and is told if the momentum is
+            shared, and if the gradients have been altered.
         paces: Gives each group's pace.
         families: Gives each group's family.
     """
@@ -38,7 +39,7 @@ class LocalSteps:
     def __init__(
         self,
         options: Options,
-        local_step: Callable[[Any, Layout, bool], None],
+        local_step: Callable[[Any, Layout, bool, bool], None],
         paces: Callable[[Groups], list[Pace]],
         families: Callable[[], list[Family | None]],
     ) -> None:
@@ -89,6 +90,8 @@ class LocalSteps:
         scale = options.outer.inner_scale if isinstance(options.outer, Outer) else 1.0
         if momentum is not None:
             self._gauge.before_step()
+        averaged = self._limit.local_size > 1 or space.comm.site.replicated
+        altered = averaged or options.tracking or options.max_grad_norm is not None
         with self._hosts_gradients(groups) as stepping:
             paces = [pace.scaled(scale, not stepping) for pace in self._paces(groups)]
             for sync in self._syncs:
@@ -99,7 +102,7 @@ class LocalSteps:
                 with overridden(
                     groups, momentum.settings(groups) if momentum else _rates(groups, scale)
                 ):
-                    self._local_step(optimizer, space.layout, momentum is not None)
+                    self._local_step(optimizer, space.layout, momentum is not None, altered)
         self._exchange(options, paces)
         self._limit.after_step()
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchdec.core import Layout, gradients
 
 
-def local_step(optimizer: torch.optim.Optimizer, layout: Layout, shared: bool) -> None:
+def local_step(optimizer: torch.optim.Optimizer, layout: Layout, *_: bool) -> None:
     """Step the parameters that have a gradient, with torch's own fused kernel."""
     groups, state = optimizer.param_groups, optimizer.state
     batches: list[tuple[list[Tensor], list[Tensor], list[Tensor]]] = [([], [], []) for _ in groups]

@@ -14,6 +14,8 @@ from torchdec.training.pace import Pace
 _STEPS, _STEPS_IF_COMPRESSED = 2, 8
 # A lost node leaves the sum of the corrections off zero, so they must fade if nodes may be lost.
 _FADING = 0.98
+# A gradient brings the corrections of at most so many steps that had none. More would be a jolt.
+_MOST_OWED = 32
 
 
 def tracking_period(local_steps: int, compressed: bool) -> int:
@@ -31,23 +33,29 @@ class Tracking:
         self._space, self._steps = space, steps
 
     def prepare(self, paces: Sequence[Pace]) -> None:
-        """Add the correction to the gradients, in place, and keep their sum."""
-        space = self._space
+        """Add the correction to the gradients, in place, and keep their sum.
+
+        A missing gradient counts as zero, as under DDP, or its node would stall the others. It
+        stays missing, so that nothing unused moves, and its correction joins the next one.
+        """
+        space, owed = self._space, self._space.memory.setdefault("owed", {})
         h, total = space.vector("correction"), space.vector("gradient sum")
-        found = {
-            slot: slot.param.grad for slot in space.layout.slots if slot.param.grad is not None
-        }
-        if space.idle and not found:
-            # A waiting node counts as one whose gradient is zero, or it would stall the others.
-            total.add_(h)
+        found = {s: s.param.grad for s in space.layout.slots if s.param.grad is not None}
         if any(grad.is_sparse for grad in found.values()):
             raise ValueError("tracking=True corrects every entry, and needs dense gradients.")
+        total.add_(h)
+        for slot in space.layout.slots:
+            if slot not in found and not space.idle:
+                owed[slot.index] = min(owed.get(slot.index, 0) + 1, _MOST_OWED)
         if grads := list(map(real, found.values())):
             corrections, sums = (
                 [x[:, s.columns].view(s.data.shape) for s in found] for x in (h, total)
             )
-            torch._foreach_add_(grads, corrections)
             torch._foreach_add_(sums, grads)
+            torch._foreach_add_(grads, corrections)
+            for slot, grad, correction in zip(found, grads, corrections, strict=True):
+                if slot.index in owed:
+                    grad.add_(correction, alpha=owed.pop(slot.index))
 
     def outgoing(self, columns: slice) -> list[Tensor]:
         if self._space.comm.tolerant:

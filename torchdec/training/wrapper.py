@@ -1,11 +1,11 @@
 """Mixing around the local step of any torch optimizer."""
 
-import inspect
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from types import SimpleNamespace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +17,6 @@ from torchdec.core import (
     Constant,
     Groups,
     Layout,
-    Method,
     Slot,
     Traits,
     copy_all,
@@ -27,7 +26,8 @@ from torchdec.core import (
 from torchdec.network import ANY_GRAPH, NetworkLike
 from torchdec.prox import Prox
 from torchdec.training.base import DropIn
-from torchdec.training.families import Family, family_of, first_moments, momentum_of
+from torchdec.training.families import Family, momentum_of
+from torchdec.training.inner import Inner, repeated
 from torchdec.training.local_steps import LocalSteps
 from torchdec.training.options import Options
 from torchdec.training.outer import Outer
@@ -120,18 +120,53 @@ class Decentralized(DropIn):
         weight: Constant | None = None,
     ) -> None:
         several = isinstance(optimizer, list | tuple) and len(optimizer) > 0
-        inner: list[Any] = list(cast(Any, optimizer)) if several else [optimizer]
-        for each in inner:
-            _check_wrappable(each)
+        given: list[Any] = list(cast(Any, optimizer)) if several else [optimizer]
+        inner = list(map(Inner, given))
         self._prox, options = check_prox(prox), Options.among(locals())
-        self.optimizer: Any = inner[0] if len(inner) == 1 else Several(inner)
-        self._inner: dict[Any, Family | None] = {each: family_of(each) for each in inner}
-        names = ", ".join(type(each).__name__ for each in inner)
-        traits = Traits(f"Decentralized({names})", model, inner=self.optimizer)
+        self.optimizer: Any = given[0] if len(given) == 1 else Several(given)
+        self._inner = {each.optimizer: each for each in inner}
+        self._closure: tuple[Callable[[], Any], Any] | None = None
+        name = f"Decentralized({', '.join(each.name for each in inner)})"
+        features = combinations.present({"Opacus": any(each.private for each in inner)})
+        traits = Traits(name, model, features=features, inner=self.optimizer)
         form = LocalSteps(
             options, Decentralized._local_step, partial(_paces, prox=prox), self._families
         )
         super().__init__(self.param_groups, network, options, form, traits)
+        for each in inner:
+            each.join(self._space, bool(tracking))
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """That of the wrapped optimizer."""
+        for inner in self._inner.values():
+            inner.zero_grad(set_to_none)
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the local nodes' state, for `torch.save`. It does not communicate."""
+        for before in self._optimizer_state_dict_pre_hooks.values():
+            before(self)
+        return self._through(self._optimizer_state_dict_post_hooks, super().state_dict())
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from a `state_dict()`, exactly if it is this rank's. It does not communicate."""
+        hooks = self._optimizer_load_state_dict_pre_hooks
+        super().load_state_dict(self._through(hooks, copy.copy(state_dict)))
+        for after in self._optimizer_load_state_dict_post_hooks.values():
+            after(self)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Callable[..., None]:
+            """Frameworks call `train` and `eval` on an optimizer that has them."""
+            owners = self._inner if name in ("train", "eval") else ()
+            if not (methods := [getattr(each, name) for each in owners if hasattr(each, name)]):
+                raise AttributeError(f"'Decentralized' object has no attribute {name!r}")
+
+            def on_all(*args: Any, **kwargs: Any) -> None:
+                for method in methods:
+                    method(*args, **kwargs)
+
+            return on_all
 
     def __repr__(self) -> str:
         return f"Decentralized({self.optimizer!r})"
@@ -152,14 +187,33 @@ class Decentralized(DropIn):
             if len(self._inner) > 1
             else [self.optimizer] * len(self.param_groups)
         )
-        return [self._inner[owner] for owner in owners]
+        return [self._inner[owner].family for owner in owners]
 
-    def _local_step(self, layout: Layout, shared: bool) -> None:
+    def _through(self, hooks: Mapping[int, Any], state: dict[str, Any]) -> dict[str, Any]:
+        for hook in hooks.values():
+            state = state if (new := hook(self, state)) is None else new
+        return state
+
+    def _take_step(self, closure: Callable[[], Any] | None) -> Any:
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        self._closure = closure and (closure, loss)
+        try:
+            super()._take_step(None)
+        finally:
+            self._closure = None
+        return loss
+
+    def _local_step(self, layout: Layout, shared: bool, altered: bool) -> None:
         copied = [slot for slot in layout.slots if slot.copied]
-        with _in_full_precision([slot for slot in copied if _narrow(slot.param)], self.state):
-            for optimizer, family in self._inner.items():
-                with first_moments(optimizer, shared) if family is Family.ADAM else nullcontext():
-                    optimizer.step()
+        narrow = [slot for slot in copied if _narrow(slot.param)]
+        with _in_full_precision(narrow, self.state):
+            for inner in self._inner.values():
+                params = (slot.param for slot in layout.slots)
+                again = self._closure and repeated(
+                    *self._closure, [*params], altered or bool(narrow)
+                )
+                inner.step(shared, again)
         stepped = [slot for slot in copied if not _narrow(slot.param)]
         copy_all([slot.work for slot in stepped], [slot.data for slot in stepped])
 
@@ -187,30 +241,6 @@ def _paces(groups: Groups, prox: Prox | None) -> list[Pace]:
             intake = 1 - group.get("dampening", 0) if beta else 1
             paces.append(Pace.of_momentum(beta, lr * intake, prox))
     return paces
-
-
-def _check_wrappable(optimizer: Any) -> None:
-    if isinstance(optimizer, Method):
-        raise ValueError(f"{type(optimizer).__name__} is decentralized already. Use it as it is.")
-    if not isinstance(optimizer, torch.optim.Optimizer):
-        raise ValueError(
-            "Decentralized takes an optimizer, such as torch.optim.AdamW(model.parameters()), "
-            f"but got {optimizer!r:.80}."
-        )
-    if any(
-        kind.__module__.startswith("torch.distributed.optim") for kind in type(optimizer).__mro__
-    ):
-        raise ValueError(
-            f"{type(optimizer).__name__} communicates by itself, and relies on DDP's ranks all "
-            "having the same gradient. Wrap a plain optimizer, such as torch.optim.AdamW."
-        )
-    try:
-        inspect.signature(type(optimizer).step).bind(optimizer)
-    except TypeError:
-        raise ValueError(
-            f"{type(optimizer).__name__}.step() needs a closure, to search along this node's own "
-            "loss, which mixing would undo. Use an optimizer with a plain step(), such as AdamW."
-        ) from None
 
 
 def _narrow(param: Tensor) -> bool:

@@ -6,7 +6,9 @@ from torchdec.transport.header import HEADER_BYTES, Header, Purpose
 from torchdec.transport.lead import Lead
 from torchdec.transport.link import BRIEFLY, LONGEST_NOTICE, Link, Worker
 from torchdec.transport.process_group import (
+    check_launcher,
     choose_device,
+    collectives_so_far,
     existing_group,
     group_timeout,
     is_users,

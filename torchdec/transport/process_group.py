@@ -16,6 +16,13 @@ from torchdec.transport.link import BRIEFLY
 # The default groups that we have made, and not the user.
 _our_groups: weakref.WeakSet[dist.ProcessGroup] = weakref.WeakSet()
 
+# The variables in which srun, Open MPI and MPICH give a task its rank, and the number of tasks.
+_LAUNCHERS = [
+    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    ("PMI_RANK", "PMI_SIZE"),
+]
+
 
 def existing_group(group: dist.ProcessGroup | None) -> dist.ProcessGroup | None:
     """That group, or else the default one if there is any."""
@@ -41,6 +48,25 @@ def rank_and_size(group: dist.ProcessGroup | None) -> tuple[int, int]:
             "Set both, with 0 ≤ RANK < WORLD_SIZE, or neither to train alone."
         )
     return int(rank), int(size)
+
+
+def check_launcher() -> None:
+    """Raise if this is one of several tasks, which would each train alone."""
+    if dist.is_initialized() or "WORLD_SIZE" in os.environ:
+        return
+    for rank, size in _LAUNCHERS:
+        if rank in os.environ and os.environ.get(size, "1") != "1":
+            raise ValueError(
+                f"{size} is {os.environ[size]}, but RANK is not set, so each task would train "
+                f"alone. Launch with torchrun, or set RANK=${rank}, WORLD_SIZE=${size}, "
+                "MASTER_ADDR and MASTER_PORT in each task. To train alone, set WORLD_SIZE=1."
+            )
+
+
+def collectives_so_far() -> int:
+    """Those that anyone has started on the default process group."""
+    group: Any = existing_group(None)
+    return 0 if group is None else int(group._get_sequence_number_for_group())
 
 
 def group_timeout(group: dist.ProcessGroup | None) -> float | None:
