@@ -5,7 +5,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import torchdec
@@ -39,6 +39,7 @@ def test_tensors_of_any_length_arrive_through_a_small_window(topology, monkeypat
         assert all(map(torch.equal, mean + copy, results[0][0] + own[0]))
 
 
+@example(4, 0.5, 32)
 @given(st.integers(1, 12), st.floats(0, 1), st.integers(0, 99))
 def test_relay_trees_span_the_graph_along_its_edges(size, density, seed):
     graph = nx.compose(

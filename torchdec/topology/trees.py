@@ -52,7 +52,9 @@ def relay_trees(graph: "nx.Graph[int]", size: int, root: int, most: int) -> Tree
     """
     rest, layers = graph.subgraph(set(graph) - {root}), list[Iterable[list[int]]]()
     for relay in sorted(graph[root])[:most]:
-        avoided = nx.node_connected_component(rest, relay) - {relay}
+        # Each part that only the root joins to the others needs a relay of its own.
+        parts = (part & set(graph[root]) for part in nx.connected_components(rest))
+        avoided = set(rest) - {relay if relay in part else min(part) for part in parts if part}
         detour = nx.restricted_view(graph, [], [(root, node) for node in avoided])
         layers.append(nx.bfs_layers(detour, [root]))
     return _from_layers(graph, size, layers or [[[root]]])
