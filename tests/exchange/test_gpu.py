@@ -21,6 +21,8 @@ BLOCK += [(768,), (768,), (768, 3072), (3072,), (3072, 768), (768,)]
 GPT2 = [(50257, 768), (1024, 768), *12 * BLOCK, (768,), (768,)]
 COMPRESSORS = [Int8(), Dithering(7), PPS(fraction=0.05), TopK(fraction=0.03), RandK(fraction=0.1)]
 COMPRESSORS += [torchdec.LowBit(2)]
+# Each has as many numbers, and tensors of both kinds that LowBit knows.
+FEW, MANY = [(1, 5), (60, 5), (59, 5)], [(1, 5), (11, 5)] * 10
 TREE = {"consensus": torchdec.TreeAverage()}
 STREAMING = {"local_steps": 2, "fragments": 2, "outer": torchdec.Outer()}
 
@@ -110,9 +112,9 @@ def on_both_devices(rank, names):
         on_gpu, on_cpu = torchdec.connect(device=gpu.GPU), torchdec.connect(device="cpu")
         return {
             name: (
-                train(on_cpu, name, [(120, 5)], "cpu"),
-                train(on_gpu, name, [(120, 5)], gpu.GPU),
-                train(on_gpu, name, [(4, 5)] * 30, gpu.GPU),
+                train(on_cpu, name, FEW, "cpu"),
+                train(on_gpu, name, FEW, gpu.GPU),
+                train(on_gpu, name, MANY, gpu.GPU),
             )
             for name in names
         }
@@ -123,7 +125,8 @@ def test_a_gpu_takes_the_cpus_steps_and_no_more_operations_for_more_tensors(part
     for results in ranks.run(4, on_both_devices, list(CASES)[part::3]):
         for name, ((expected, _), (actual, counts), (_, in_pieces)) in results.items():
             torch.testing.assert_close(actual, expected, msg=name)
-            assert (counts["reads"], counts["stalls"]) == (1, 0), name
+            # One flag, and the six sums by which a shared momentum finds the steps' length.
+            assert (counts["reads"], counts["stalls"]) == (1 + 6 * (name == "traffic"), 0), name
             assert in_pieces == counts, name
 
 

@@ -157,7 +157,7 @@ def test_sites_resume_to_the_bit_and_with_other_numbers_of_ranks(tmp_path):
 def thaws(node, rank, folder):
     network, model = torchdec.connect("hierarchical" if folder is None else "ring"), net()
     model[0].requires_grad_(False)
-    optimizer = adamw(wrapped := DistributedDataParallel(model), network, traffic=1 / 3)
+    optimizer = adamw(wrapped := DistributedDataParallel(model), network, traffic=1 / 3, delay=0)
     train(wrapped, optimizer, 2)
     model[0].requires_grad_(True)
     train(wrapped, optimizer, 4)

@@ -122,7 +122,7 @@ class LocalSteps:
             self._limit.after_edit()
             self._gauge.forget_edits()
 
-        return {"follow an edit": follow} if self._gauge.heard_of_an_edit else {}
+        return {"follow an edit": follow} if self._momentum and self._gauge.heard_of_an_edit else {}
 
     def _assemble(self) -> None:
         space, options = self._space, self._limit.options
