@@ -37,11 +37,11 @@ GAPS = {
 }
 # Each with a factor on the learning rate, and its shares.
 OTHER_JOBS = {
-    "twice the rate": (Job(), 2, (30, 100, 400)),
-    "half the rate": (Job(), 0.5, (30, 100, 400)),
+    "twice the rate": (Job(), 2, (100, 400)),
+    "half the rate": (Job(), 0.5, (100,)),
     "2 nodes": (Job(nodes=2), 1, (30, 100, 400)),
-    "3 nodes": (Job(nodes=3), 1, (30, 100, 400)),
-    "16 nodes": (Job(nodes=16), 1, (100, 400)),
+    "3 nodes": (Job(nodes=3), 1, (100,)),
+    "16 nodes": (Job(nodes=16), 1, (100,)),
     "64 nodes": (Job(nodes=64), 1, (100,)),
     "four times the batch": (Job(rows=16), 1, (100,)),
 }

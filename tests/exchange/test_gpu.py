@@ -40,7 +40,7 @@ CASES = {
     "no overlap": (partial(stm, overlap=False), torch.float32),
     "bf16 messages": (partial(stm, compressor=Cast(torch.bfloat16)), torch.float32),
     "bf16 parameters": (stm, torch.bfloat16),
-    "traffic": (partial(adamw, traffic=1 / 12), torch.float32),
+    "traffic": (partial(adamw, traffic=1 / 4, compressor=torchdec.LowBit(2)), torch.float32),
     "streaming": (partial(stm, **TREE, compressor=TopK(fraction=0.1), **STREAMING), torch.bfloat16),
     "tracking": (partial(adamw, tracking=True), torch.float32),
     "AdamW": (adamw, torch.float32),

@@ -67,7 +67,7 @@ class MomentumStep:
     def __init__(
         self, space: Workspace, gauge: Gauge, outer: SharedMomentum, period: int, delay: int | None
     ) -> None:
-        self._space, self._gauge, self._scale = space, gauge, outer.inner_scale
+        self._space, self._gauge = space, gauge
         self._codecs = cast(MeanReducer, space.reducer).codecs
         self._at_once, wire = delay == 0, space.reducer.wire
         momentum = space.memory["momentum"] if outer.momentum is None else outer.momentum
@@ -85,6 +85,9 @@ class MomentumStep:
         self._ratios = {family: ratio * family.value.shared for family in Family}
         # On non-IID data SGD's late means are far off, since nothing bounds a node's own pull.
         self._ratios[Family.SGD] /= max(1, lag / 2)
+        # Muon's own momentum carries it too far in a long round.
+        self._scales = dict.fromkeys(Family, outer.inner_scale)
+        self._scales[Family.MUON] /= max(1, lag / 6) ** 0.5
 
     @property
     def outdated(self) -> bool:
@@ -94,7 +97,9 @@ class MomentumStep:
         """What each group steps with."""
         gains = self._gauge.gains()
         return [
-            without_momentum(group, family, self._scale * gains[family], self._ratios[family])
+            without_momentum(
+                group, family, self._scales[family] * gains[family], self._ratios[family]
+            )
             for group, family in zip(groups, self._gauge.families(), strict=True)
         ]
 
