@@ -193,7 +193,8 @@ class Menu:
         by_size = width // (_FEWEST_NUMBERS * self._nodes)
         if self._shared:
             wanted = max(_FEWEST_FRAGMENTS, min(by_size, _MOST_FRAGMENTS))
-            fragments = 1 if width < _SMALL or not self._adaptive else min(wanted, local_steps)
+            # SGD waits for each, so it takes only as many as keep its memory down.
+            fragments = 1 if width < _SMALL else min(wanted if self._adaptive else 2, local_steps)
             return self._choice(bits, local_steps, fragments)._replace(delay=int(self._adaptive))
         wanted = max(_FEWEST_FRAGMENTS, min(by_size, local_steps // (2 * self.depth)))
         choice = self._choice(
