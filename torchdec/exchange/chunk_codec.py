@@ -103,7 +103,8 @@ class ChunkCodec:
             (small, holes, tails), flat = self._places, rows.view(k, -1)
             precise = torch.cat([update.index_select(1, small), notes], dim=1).mul_(share)
             flat.index_fill_(1, holes, 0).index_fill_(1, tails[len(small) :], 0)
-            flat.index_add_(1, tails, precise.to(flat.dtype))
+            # A CPU's index_add_ would copy all of 16-bit rows to 32 bits.
+            flat.index_copy_(1, tails, flat.index_select(1, tails).add_(precise.to(flat.dtype)))
         return rows.view_as(errors)
 
     def take(self, x: Tensor, chunks: Rows, generators: list[torch.Generator]) -> Tensor:
