@@ -87,7 +87,7 @@ def targets_of(job: Job, results: dict[str, Result]) -> dict[str, bool]:
         targets[f"1/{share} leaves {left:.2f} of the gap, for {most:.2f}"] = left <= most
         targets[f"1/{share} keeps to its limit"] = ours.traffic <= 1 / share
     for name in PEERS[job][1:]:
-        ours, peer = results[f"{OURS} | 1/{re.findall('[0-9]+', name)[0]}"], results[name]
+        ours, peer = results[f"{OURS} | 1/{re.findall('[0-9]+', name)[-1]}"], results[name]
         targets[f"{ours.loss:.3f} for the {peer.loss:.3f} of {name}"] = ours.loss < peer.loss
     return {f"{TITLES[job]}: {claim}": met for claim, met in targets.items()}
 
@@ -105,8 +105,9 @@ def plot(means: dict[Job, dict[str, Result]], path: Path) -> None:
         axis.set(title=TITLES[job], xscale="log", xlabel="bytes sent, as a share of all-reduce's")
         axis.set_xticks([1 / s for s in (1000, 400, 100, 30)], ["1/1000", "1/400", "1/100", "1/30"])
         axis.minorticks_off()
-        axis.legend()
+        axis.legend(loc="upper right", fontsize="small", ncols=3)
     axes[0].set(ylabel="held-out loss")
+    axes[0].set_ylim(top=axes[0].get_ylim()[1] + 0.12)  # Room for the legends.
     report.save(figure, path)
 
 

@@ -75,9 +75,9 @@ def lossless_step() -> float:
 def transfer_rate() -> float:
     """In Mbit/s, one way, once the link is warm."""
     network, data = torchdec.connect(), torch.zeros(500_000_000, dtype=torch.uint8)
-    network._comm.spread([data[: len(data) // 2]], [0])
+    network._comm.collectives.spread([data[: len(data) // 2]], [0])
     start = time.perf_counter()
-    network._comm.spread([data], [0])
+    network._comm.collectives.spread([data], [0])
     return 8e-6 * len(data) / max(of_all(network, time.perf_counter() - start))
 
 

@@ -19,6 +19,8 @@ READS = {aten._local_scalar_dense, aten.equal, aten.nonzero, aten.masked_select,
 counts = Counter()
 # Futures that the device's stream waits for before its next operation.
 awaited = []
+# The dtypes that the device does not have.
+lacks = set()
 
 
 class OnGpu(torch.Tensor):
@@ -101,6 +103,8 @@ def _run(func, args, kwargs, fake=None):
         result = func(*args, **kwargs)
 
     def wrap(value):
+        if value.dtype in lacks:
+            raise TypeError(f"{func} gives {value.dtype}, which this device does not have")
         return wrappers[id(value)] if id(value) in wrappers else OnGpu(value)
 
     return result if download else map_tensors(wrap, result)

@@ -129,13 +129,13 @@ class MemoryDialer(Dialer):
 
     def __setattr__(self, name, value):
         super().__setattr__(name, value)
-        if name == "newcomer":  # A real one keeps looking.
+        if name in ("newcomer", "receiving"):  # A real one keeps looking.
             self.world.at(0, self.redial)
 
     def welcomes(self, other):
-        trusted = other.newcomer or other.rank not in self.distrusted
+        trusted = other.outside or other.rank not in self.distrusted
         free = other.rank in self._wanted - self._connecting and self.world.works(self.rank)
-        return free and trusted and not (self.newcomer and other.newcomer)
+        return free and trusted and not (self.outside and other.outside)
 
     def redial(self):
         self.want(self._wanted)

@@ -10,7 +10,7 @@ SOURCE = ranks.ROOT / "torchdec"
 MODULES = sorted(SOURCE.rglob("*.py"))
 # From the bottom up. Parts of one layer do not import each other.
 LAYERS = [
-    {"_checks", "_seeds", "_text", "coefficients", "combinations", "registry"},
+    {"_checks", "_devices", "_seeds", "_text", "coefficients", "combinations", "registry"},
     {"coordination", "topology", "compression", "prox", "batching"},
     {"transport"},
     {"sites"},

@@ -1,7 +1,9 @@
-"""Checks of users' settings. Each returns the value as a plain Python number."""
+"""Checks of users' settings. Each returns the value in a plain Python type."""
 
 import math
 import operator
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
 from typing import Any
 
 
@@ -44,6 +46,17 @@ def whole(name: str, value: Any, minimum: int = 1) -> int:
     if number is None or number < minimum:
         raise ValueError(f"{name} must be a whole number, {minimum} or more, but is {value!r}.")
     return number
+
+
+def patterns(name: str, given: Any, names: list[str], what: str) -> list[str]:
+    """Names with `*` as a wildcard, each of which must match one of `names`."""
+    listed = isinstance(given, Sequence) and not isinstance(given, str)
+    if not listed or not all(isinstance(pattern, str) for pattern in given):
+        raise ValueError(f'{name} must be a list of names, as ["head.*"], but is {given!r}.')
+    for pattern in given:
+        if pattern != "*" and not any(fnmatchcase(each, pattern) for each in names):
+            raise ValueError(f"{pattern!r} matches none of the {what}: {names!s:.300}.")
+    return list(given)
 
 
 def curvature(L: Any, mu: Any) -> tuple[float, float]:

@@ -236,7 +236,8 @@ class ScheduledSampler(Sampler[list[int]]):
                 f"limit is {_MAX_BATCH:.0e}. Give it a cap, a smaller scale or a larger eps."
             )
         if seed is None:
-            seed = _seeds.derive(int(torch.randint(2**62, ())), os.environ.get("RANK"))
+            site = [os.environ["TORCHDEC_NODE"]] if "TORCHDEC_NODE" in os.environ else []
+            seed = _seeds.derive(int(torch.randint(2**62, ())), os.environ.get("RANK"), *site)
         self._seed = _checks.whole("seed", seed, minimum=0)
         self._start = 0
 
@@ -259,7 +260,7 @@ class ScheduledSampler(Sampler[list[int]]):
     def load_state_dict(self, state_dict: dict[str, int]) -> None:
         """Make every pass start at the first batch that was not consumed."""
         self._start = self._check_position(state_dict["consumed"])
-        self._seed = state_dict["seed"]
+        self._seed = state_dict.get("seed", self._seed)
 
     def _check_position(self, consumed: int) -> int:
         if _checks.whole("consumed", consumed, minimum=0) > len(self._schedule):

@@ -11,7 +11,8 @@ from torch import Tensor
 # Whose a value is: the same on all nodes, one node's, or valid only with its neighbours' copies.
 Scope = Enum("Scope", "SHARED NODE EDGE")
 # What a node starts from if it has only other nodes' values: their mean, the lowest's, or nothing.
-Merge = Enum("Merge", "MEAN LEADER RESET")
+# After RESET the other nodes' values are of no use either, and after OWN they still are.
+Merge = Enum("Merge", "MEAN LEADER RESET OWN")
 
 
 class Kind(NamedTuple):
@@ -24,6 +25,7 @@ Kinds: TypeAlias = "Kind | Mapping[str, Kinds]"
 COMMON = Kind(Scope.SHARED, Merge.LEADER)
 AVERAGED = Kind(Scope.NODE, Merge.MEAN)
 PERSONAL = Kind(Scope.NODE, Merge.RESET)
+KEPT = Kind(Scope.NODE, Merge.OWN)
 PAIRED = Kind(Scope.EDGE, Merge.RESET)
 
 
@@ -33,14 +35,16 @@ class Change(str, Enum):
     MESSAGES = "the ends of the edges send otherwise, or at their own pace"
     SPLIT = "edges were lost, so parts of the job may have trained apart"
     JOIN = "ranks have reconfigured"
+    GIFT = "a neighbour has given it to a rank that joins"
     OWNER = "it is another node's, or another job's"
 
     def spares(self, kind: Kind) -> bool:
         rules = {
-            Change.MESSAGES: True,
+            Change.MESSAGES: kind.merge is not Merge.OWN,
             Change.SPLIT: kind != (Scope.SHARED, Merge.MEAN),
-            Change.JOIN: kind.scope is Scope.SHARED or kind.merge is Merge.MEAN,
-            Change.OWNER: kind.merge is not Merge.RESET,
+            Change.JOIN: kind.scope is Scope.SHARED or kind.merge in (Merge.MEAN, Merge.OWN),
+            Change.GIFT: kind.scope is Scope.SHARED or kind.merge is Merge.MEAN,
+            Change.OWNER: kind.merge in (Merge.MEAN, Merge.LEADER),
         }
         return kind.scope is not Scope.EDGE and rules[self]
 

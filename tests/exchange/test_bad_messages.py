@@ -4,6 +4,7 @@ import itertools
 import math
 import pickle
 
+import memory
 import pytest
 import ranks
 import torch
@@ -74,6 +75,33 @@ def test_large_values_are_not_taken_for_infinite():
     for _ in range(2):
         optimizer.step()
     assert (x == 6e4).all()
+
+
+def test_a_trained_mask_may_hold_the_least_number():
+    x = torch.full((3, 100), least := torch.finfo(torch.float32).min, requires_grad=True)
+    optimizer = DecentralizedSTM([x], 0.1, network=torchdec.simulate("ring", 3))
+    for _ in range(2):
+        optimizer.step()
+    assert (x == least).all()
+
+
+def gets_a_huge_value(rank, options):
+    x = torch.zeros(2000, requires_grad=True)
+    optimizer = DecentralizedSTM([x], 0.1, network="complete", **options)
+    if rank == 1:
+        optimizer._space.reducer.wire.bounded = False  # As if its messages were garbled.
+        x.data[::2], x.data[1::2] = 3e38, -3e38
+    for _ in range(5):
+        x.grad = x.detach().square() if rank != 1 else None
+        optimizer.step()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"consensus": torchdec.TreeAverage(), "delay": 1}], ids=str
+)
+def test_a_huge_finite_value_is_laid_at_its_senders_door(options):
+    for failure in memory.outcomes(3, gets_a_huge_value, options):
+        assert failure.message.startswith("rank 1 sent rank"), failure.trace
 
 
 def leaves_with_a_nan(rank):

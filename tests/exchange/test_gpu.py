@@ -60,8 +60,9 @@ def counts_under_fake_tensors(rank, name, shapes):
 
     gossip.measure_distortion = measure_on_the_cpu
     torchdec.core.method.all_equal = lambda x, comm: False
+    torchdec.core.workspace.find_nan = lambda *_: None
     torchdec.core.start.digest = lambda tensors: ""
-    torchdec.core.start._sample = lambda tensor: None
+    torchdec.core.start.sample = lambda tensor: None
     torchdec.core.start.Start.check = lambda self: None
     torchdec.core.model_tensors.broadcast = lambda tensors, comm: None
     make, dtype = CASES[name]
@@ -206,3 +207,20 @@ def misuse(rank, kind):
         x = torch.ones(3, device=gpu.GPU)
         x + torch.ones(3) if kind == "mix" else x.sum().item()
     return dict(gpu.counts)
+
+
+def without_float64(rank):
+    """As Apple's MPS."""
+    torchdec._devices._WITHOUT_FLOAT64.add("cuda")
+    gpu.lacks.add(torch.float64)
+    CASES["L"] = partial(DecentralizedSTM, L=1e3), torch.float32
+    CASES["weight"] = partial(stm, weight=1 + rank), torch.float32
+    with pretend_nccl():
+        network = torchdec.connect(device=gpu.GPU)
+        return torch.stack([train(network, name, FEW, gpu.GPU)[0].float() for name in CASES])
+
+
+def test_a_device_without_float64_trains_and_averages():
+    first, second = ranks.run(2, without_float64)
+    assert torch.equal(first, second)
+    assert 0 < (first - 1).abs().mean(dim=1).min() < 1

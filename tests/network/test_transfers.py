@@ -22,8 +22,8 @@ def values(rank, *lengths):
 
 def transfers(rank, topology, lengths):
     comm = communicator_of(torchdec.connect(topology))
-    comm.average(mean := values(rank, *lengths))
-    comm.broadcast(copy := values(rank, *lengths), len(lengths))
+    comm.collectives.average(mean := values(rank, *lengths))
+    comm.collectives.broadcast(copy := values(rank, *lengths), len(lengths))
     return mean, copy
 
 

@@ -268,8 +268,7 @@ def replays(x, start, optimizer, state, messages, draw):
 @pytest.mark.slow
 def test_each_compressors_messages():
     found = []
-    for (_, on_a_tree), errors in memory.run(2, decodes_messages)[0].items():
-        # Huge finite numbers are a value. A tree's sum of them may overflow, which is no decoding.
-        found += [e for e in errors if not (on_a_tree and e and e.startswith("rank 0 has NaN"))]
+    for errors in memory.run(2, decodes_messages)[0].values():
+        found += errors
         assert None in errors
     assert_names_rank_1(found)

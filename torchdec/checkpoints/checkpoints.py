@@ -2,13 +2,14 @@
 
 import logging
 import os
+import secrets
 import signal
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from torchdec import _checks
-from torchdec.checkpoints.files import File, files_in, read, write
+from torchdec.checkpoints.files import File, check_one_save, files_in, read, write
 from torchdec.checkpoints.folder import Folder
 from torchdec.checkpoints.parts import Parts
 from torchdec.checkpoints.resize import Mean
@@ -76,7 +77,7 @@ class Checkpoints:
 
         Until all ranks have arrived, this one joins the exchanges of those that still train.
         """
-        self._save(self._member.barrier(Purpose.SAVE, self._origin, None))
+        self._meet_and_save(0)
 
     def save_if_preempted(self, signals: Sequence[int] = (signal.SIGTERM,)) -> None:
         """Call this at the end of every step. If any rank was signalled, all save and exit.
@@ -90,23 +91,35 @@ class Checkpoints:
                 signal.signal(number, lambda received, _: member.signal(received))
             self._watching = True
         if member.stop:
-            self._save(self._member.barrier(Purpose.SAVE, self._origin, member.stop))
+            self._meet_and_save(member.stop)
 
-    def _save(self, stops: list[int | None]) -> None:
+    def _meet_and_save(self, stop: int) -> None:
+        self._save(self._member.barrier(Purpose.SAVE, self._origin, [stop, _new_name()]))
+
+    def _save(self, calls: list[Any]) -> None:
+        """Each caller has brought the number of a signal, and a name for this save."""
+        stops, names = zip(*calls, strict=True)
         with self._member.occupied():
-            self._write_and_rotate(self._space.clock)
-        if stop := max(number or 0 for number in stops):
+            self._write_and_rotate(self._space.clock, min(names))
+        if stop := max(stops):
             _log.warning("saved step %d after signal %d, and exits.", self._space.clock, stop)
             raise SystemExit(128 + stop)
 
-    def _write_and_rotate(self, step: int) -> None:
+    def _write_and_rotate(self, step: int, name: str) -> None:
+        comm = self._space.comm
+        self._files.claim()
         if later := [other for other in self._files.steps() if other > step]:
             raise ValueError(
                 f"{self._files.path} has step {later[-1]} of another run, and this one is at step "
                 f"{step}. Call restore() before training, or use another folder."
             )
         self._space.check_finite()
-        write(self._files.file(step), self._parts.state())
+        self._files.runs = self._files.runs or [name]
+        # Parts that are apart may save the same step, each by itself.
+        whole = comm.intact and not comm.joining
+        whose = {"runs": self._files.runs, "save": name if whole else None}
+        write(self._files.file(step), self._parts.state() | whose)
+        self._files.claim()
         self._space.comm.site.gather(None)
         answers = self._gather(self._files.steps(), list[int])
         if len(answers) == self._network.size:
@@ -126,6 +139,7 @@ class Checkpoints:
         # Making a scheduler has changed the optimizer's rates, so it catches up again.
         if self._member.catch_up(0, self._origin):
             return self._optimizer.steps
+        self._files.claim()
         self._check_shards()
         size, listed = self._network.size, self._gather(files_in(self._files.path), list[File])
         seen = {rank: [File(*file) for file in files] for rank, files in listed.items()}
@@ -140,6 +154,7 @@ class Checkpoints:
                 break  # This job has got further since, so its files have been lost.
             if self._load_own(step) if nodes == size else self._load_mean(step, nodes, seen):
                 self._files.set_aside(after=step)
+                self._files.claim()
                 return self._optimizer.steps
         # A crash in the first save leaves one step on some ranks. Anything else is a loss.
         if usable or any(steps > 1 for _, steps in shards):
@@ -149,6 +164,7 @@ class Checkpoints:
                 "each rank the disk that it saved on, or use another folder to start afresh."
             )
         self._files.set_aside(after=-1)
+        self._files.runs = [min(self._gather(_new_name(), str).values())]
         return 0
 
     def _check_shards(self) -> None:
@@ -171,8 +187,11 @@ class Checkpoints:
         new = site.follows and set(own).isdisjoint(recent)
         saved = None if new else read(self._files.file(step))
         has, lacks = zip(*site.gather([new or saved is not None, new]), strict=True)
-        if not self._in_all_shards(all(self._gather(all(has), bool).values())):
+        told = self._gather([all(has), saved and saved.get("save", "")], tuple[bool, str | None])
+        if not self._in_all_shards(all(readable for readable, _ in told.values())):
             return False
+        check_one_save(self._files.path, step, {rank: save for rank, (_, save) in told.items()})
+        self._files.runs = site.share("restoring", lambda: (saved or {}).get("runs", [""]))
         leaders = site.copy(lambda: self._parts.for_a_replica(saved or {})) if any(lacks) else {}
         if saved is None:
             self._parts.load_some(leaders)
@@ -188,10 +207,15 @@ class Checkpoints:
                 f"{self._network.size}. {FROM_THE_MEAN}"
             )
         mean = Mean(self._files.path, self._parts, self._space.comm)
+        self._files.runs = [min(self._gather(_new_name(), str).values())]
         return self._in_all_shards(mean.load(step, nodes, seen))
 
     def _gather(self, value: Any, shape: Any) -> dict[int, Any]:
         return self._space.comm.gather(value, shape, Purpose.SAVE)
+
+
+def _new_name() -> str:
+    return secrets.token_hex(8)
 
 
 def _common(answers: dict[int, list[int]]) -> list[int]:

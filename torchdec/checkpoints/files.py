@@ -62,3 +62,15 @@ def read(path: Path) -> dict[str, Any] | None:
     except Exception as error:  # A damaged header may lead zipfile into any decoder.
         _log.warning("%s cannot be read: %s", path, error)
         return None
+
+
+def check_one_save(folder: Path, step: int, saves: dict[int, str | None]) -> None:
+    """Raise unless the ranks' files were saved together. `None` is one that was saved apart."""
+    named = {save: rank for rank, save in sorted(saves.items(), reverse=True) if save is not None}
+    if len(named) > 1:
+        first, second, *_ = sorted(named.values())
+        raise ValueError(
+            f"the files of ranks {first} and {second} for step {step} in {folder} are from "
+            "different runs, which would never agree. No file has been touched. Keep the files of "
+            "one run, and give each run its own folder."
+        )

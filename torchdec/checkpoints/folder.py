@@ -1,10 +1,15 @@
 """A rank's own files of a job."""
 
+import errno
 import logging
+import os
+import sys
+import weakref
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from torchdec.checkpoints.files import File, files_in
+from torchdec.checkpoints.files import File, files_in, read
 from torchdec.checkpoints.parts import Parts
 from torchdec.core import Workspace
 from torchdec.network import Handover
@@ -18,17 +23,35 @@ class Folder:
     Attributes:
         whole: The newest steps known to be on every rank, lost ones included. Ranks may differ by
             one in what they know, so two always leave one in common.
+        runs: The names that the job has had since it began at step 0. Parts that began apart bring
+            one each. That of format 2 is empty.
     """
 
     def __init__(self, path: Path, parts: Parts, space: Workspace) -> None:
         self.path, self.whole, self._parts, self._space = path, list[int](), parts, space
-        self._ours = space.comm.size, space.comm.nodes[0]
+        self._ours, self.runs = (space.comm.size, space.comm.nodes[0]), list[str]()
+        self._locks = ExitStack()
+        weakref.finalize(self, self._locks.close)
 
     def file(self, step: int) -> Path:
         return self.path / File(step, *self._ours).name
 
     def steps(self) -> list[int]:
         return [file.step for file in files_in(self.path) if file[1:] == self._ours]
+
+    def newest(self) -> dict[str, Any] | None:
+        """The content of this rank's newest file that can be read."""
+        return next(filter(None, (read(self.file(step)) for step in reversed(self.steps()))), None)
+
+    def claim(self) -> None:
+        """Lock this rank's files, for as long as the job lives. Reading one may unlock it."""
+        self._locks.close()
+        for file in (file for file in files_in(self.path) if file.rank == self._ours[1]):
+            if not _lock(self.path / file.name, self._locks):
+                raise self._space.comm.abort(
+                    f"another job that is still running saves in {self.path}, and has locked "
+                    f"{file.name}. End that job, or give each its own folder."
+                )
 
     def set_aside(self, after: int) -> None:
         """Keep steps that the job will take anew from being matched with the new ones."""
@@ -39,10 +62,40 @@ class Folder:
     def end_rounds(self) -> None: ...
 
     def give(self) -> dict[str, Any]:
-        return {"parts": self._parts.for_a_neighbour(), "whole": self.whole}
+        return {"parts": self._parts.for_a_neighbour(), "whole": self.whole, "runs": self.runs}
 
     def take(self, handover: Handover) -> None:
-        if handover.state is not None:
-            self._parts.load_some(handover.state["parts"])
-            self.whole = sorted({*self.whole, *handover.state["whole"]})
-            self.set_aside(after=self._space.clock)
+        if (state := handover.state) is None:
+            return
+        self.claim()
+        if self._space.comm.joining and (saved := self.newest()) is not None:
+            self._check_run(saved, state["runs"])
+        self._parts.load_some(state["parts"])
+        self.whole = sorted({*self.whole, *state["whole"]})
+        self.runs = sorted({*self.runs, *state["runs"]})
+        self.set_aside(after=self._space.clock)
+        self.claim()
+
+    def _check_run(self, saved: dict[str, Any], runs: list[str]) -> None:
+        if set(saved.get("runs", [""])).isdisjoint(runs):
+            raise self._space.comm.abort(
+                f"rank {self._ours[1]} has the steps {self.steps()} of another run in {self.path}. "
+                "The running job has begun without them, as when the first ranks to start have "
+                "empty disks. No file has been touched. To go on from them, end the job and start "
+                "the ranks that have them first. To join it, give this rank an empty folder."
+            )
+
+
+def _lock(path: Path, locks: ExitStack) -> bool:
+    """Whether no other process has it. Where there are no locks, none has."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with suppress(OSError):
+        locks.callback(os.close, descriptor := os.open(path, os.O_WRONLY))
+        try:
+            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return error.errno not in (errno.EAGAIN, errno.EACCES)
+    return True

@@ -104,7 +104,7 @@ class Parts:
             if part is not model and isinstance(part, nn.Module):
                 named = part.named_parameters(remove_duplicate=False)
                 states[name] |= {key: None for key, param in named if param in sent}
-        return select(states, self.registry.kinds, [Change.JOIN])
+        return select(states, self.registry.kinds, [Change.GIFT])
 
 
 def _kinds(part: Any) -> Kinds:
@@ -114,7 +114,7 @@ def _kinds(part: Any) -> Kinds:
         buffers = (name for name, _ in part.named_buffers(remove_duplicate=False))
         return {"*": AVERAGED} | {name: COMMON for name in buffers if not is_statistic(name)}
     if isinstance(part, torch.Generator | data.DataLoader | data.Sampler | data.Dataset):
-        return COMMON if isinstance(part, ScheduledSampler) else PERSONAL
+        return {"*": COMMON, "seed": PERSONAL} if isinstance(part, ScheduledSampler) else PERSONAL
     if isinstance(part, torch.amp.GradScaler):
         return Kind(Scope.NODE, Merge.LEADER)
     return AVERAGED if isinstance(part, _Tensors) else COMMON

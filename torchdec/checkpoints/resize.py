@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdec.checkpoints.files import File, read
+from torchdec.checkpoints.files import File, check_one_save, read
 from torchdec.checkpoints.parts import Parts
 from torchdec.network import Communicator, decode, encode
 from torchdec.registry import means
@@ -31,6 +31,7 @@ class Mean:
         self._counts: Counter[str] = Counter()
         # By old rank: its states, with tensors that have a mean left empty.
         self._outlines: dict[int, str] = {}
+        self._saves: list[tuple[int, str | None]] = []
 
     def load(self, step: int, size: int, seen: dict[int, list[File]]) -> bool:
         """Every rank calls it with the files that each sees. Returns whether any could be read."""
@@ -41,6 +42,8 @@ class Mean:
                     readers[file].append(rank)
         if not (found := self._read_all(readers)):
             return False
+        saves = self._gather(self._saves, list[tuple[int, str | None]]).values()
+        check_one_save(self._folder, step, {rank: save for each in saves for rank, save in each})
         (outline,) = filter(None, self._gather(self._outlines.get(found[0]), str | None).values())
         states = self._decode(outline)
         counted = self._gather(self._counts, dict[str, int])
@@ -52,7 +55,7 @@ class Mean:
                 if path in self._sums
                 else torch.zeros_like(_wide(like), device="cpu")
             )
-            self._comm.average(
+            self._comm.collectives.average(
                 [(torch.view_as_real(total) if total.is_complex() else total).view(1, -1)], finite=0
             )
             holder[key] = (total * len(seen) / counts[path]).to(like.dtype)
@@ -94,6 +97,7 @@ class Mean:
         if (saved := read(self._folder / file.name)) is None:
             return
         states = self._parts.for_any_rank(saved)
+        self._saves.append((file.rank, saved.get("save", "")))
         for path, holder, key in means(states, self._parts.registry.kinds):
             self._sums[path] = _wide(holder[key]) + self._sums.get(path, 0)
             self._counts[path] += 1

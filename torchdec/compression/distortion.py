@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdec._devices import widest
 from torchdec.compression.codec import codec_of, is_built_in
 from torchdec.compression.protocol import Compressor
 
@@ -43,8 +44,8 @@ def _measure(
         messages.append(codec.encode(xs[-1].clone(), generator))
     x, message = torch.cat(xs), messages[0]
     q = codec.decode(torch.cat(messages), x)
-    error = float(((q - x).square().sum(dim=1) / x.square().sum(dim=1)).double().mean())
-    fidelity = float(torch.cosine_similarity(q, x).double().square().mean())
+    error = float(((q - x).square().sum(dim=1) / x.square().sum(dim=1)).to(widest(x.device)).mean())
+    fidelity = float(torch.cosine_similarity(q, x).to(widest(x.device)).square().mean())
     if not fidelity > 0:
         raise ValueError("the compressor's decode() gives zeros or NaN for a random vector.")
     sample = torch.empty(message.shape, dtype=message.dtype, device="meta")

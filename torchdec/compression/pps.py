@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from torchdec._devices import widest
 from torchdec.compression import bits
 from torchdec.compression.codec import Codec, Sparse
 from torchdec.compression.protocol import Generators, check_amount, check_rows, uniform, wire_float
@@ -56,7 +57,7 @@ class PPS(Sparse):
         if self.simplex:
             _check_simplex(x)
         x, signs = x.detach().to(wire_float(x)), 1 if self.simplex else 2
-        draws = uniform(generator, x, signs * (self._draws(n) + 1), torch.float64)
+        draws = uniform(generator, x, signs * (self._draws(n) + 1), widest(x.device))
         norms, indices = sample(x, sorted_uniform(draws.view(k, signs, -1)))
         packed = bits.pack(indices.flatten(1), bits.index_bits(n))
         return packed if self.simplex else torch.cat([bits.to_bytes(norms.to(x.dtype)), packed], 1)
@@ -84,7 +85,7 @@ class PPS(Sparse):
 
 
 def _check_simplex(x: Tensor) -> None:
-    sums = x.sum(dim=1, dtype=torch.float64)
+    sums = x.sum(dim=1, dtype=widest(x.device))
     tolerance = max(1e-4, torch.finfo(x.dtype).eps)
     if not (x.min() >= 0 and (sums - 1).abs().max() <= tolerance):
         raise ValueError(

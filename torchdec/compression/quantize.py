@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdec import _checks
+from torchdec._devices import widest
 from torchdec.compression import bits
 from torchdec.compression.codec import BuiltIn
 from torchdec.compression.protocol import Generators, check_rows, uniform, wire_float
@@ -108,7 +109,9 @@ class Dithering(_Quantizer):
         if self.p == math.inf:
             return _largest(blocks) / self.levels
         # In float64, so that powers of tiny entries do not vanish.
-        norms = torch.linalg.vector_norm(blocks, self.p, dim=2, keepdim=True, dtype=torch.float64)
+        norms = torch.linalg.vector_norm(
+            blocks, self.p, dim=2, keepdim=True, dtype=widest(blocks.device)
+        )
         return (norms / self.levels).to(blocks.dtype)
 
     def _pack(self, multiples: Tensor, generator: Generators) -> Tensor:

@@ -10,6 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchdec._devices import widest
+
 # A cumulative sum is serial and slow. So a row is folded into this many layers, whose sum is
 # vectorised, and a draw finds first its column and then its layer.
 _LAYERS = 8
@@ -37,7 +39,7 @@ def sample(x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     step = _SLAB if x.is_cpu else n + points.shape[2]
 
     # edges[..., c] is the mass before column c, in float64 so that a long row loses no small one.
-    edges = x.new_empty(k, signs, width + 1, dtype=torch.float64)
+    edges = x.new_empty(k, signs, width + 1, dtype=widest(x.device))
     edges[..., 0].zero_()
     for start in range(0, width, step):
         slab, top = body[..., start : start + step], last[:, start : start + step]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchdec._devices import widest
 from torchdec.compression import bits
 from torchdec.compression.codec import Codec, Sparse
 from torchdec.compression.protocol import Generators, check_amount, check_rows, uniform, wire_float
@@ -82,11 +83,14 @@ class RandK(_KEntries):
     def encode(self, x: Tensor, generator: Generators = None) -> Tensor:
         check_rows(x)
         n = x.shape[1]
-        start = bits.to_bytes((n * uniform(generator, x, 1, torch.float64)).long())
+        start = bits.to_bytes((n * uniform(generator, x, 1, widest(x.device))).long())
         return self._message(x, self._places(start, n)[0], start)
 
     def _places(self, rest: Tensor, n: int) -> tuple[Tensor, float]:
         k = self._count(n)
-        ticks = torch.arange(0, k * n, n, dtype=torch.float64, device=rest.device)
+        start = bits.from_bytes(rest, torch.int64)
+        if widest(rest.device) != torch.float64:
+            return (torch.arange(0, k * n, n, device=rest.device) + start) // k, n / k
         # Exact below 2⁵³, and many times faster than dividing integers.
-        return ((ticks + bits.from_bytes(rest, torch.int64)) / k).long(), n / k
+        ticks = torch.arange(0, k * n, n, dtype=torch.float64, device=rest.device)
+        return ((ticks + start) / k).long(), n / k

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchdec._devices import widest
 from torchdec.consensus.chebyshev import Chebyshev
 from torchdec.consensus.gossip import Gossip
 from torchdec.consensus.protocol import Consensus
@@ -41,7 +42,7 @@ class Exact:
     def __call__(self, v: Tensor, step: float | Tensor, channel: Channel) -> Tensor:
         # The nodes' h must sum to zero. Their sum drifts in float32; messages may stay float32.
         bias = bias_of(channel)
-        corrected = v.double() - step * bias
+        corrected = v.to(widest(v.device)) - step * bias
         u = inner_of(self, channel)(corrected, channel)
         # A step of zero, as a scheduler may give, shows nothing of the bias.
         channel.memory["bias"] = bias - ((u - corrected) / step).nan_to_num_(0, 0, 0)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdec import _checks
+from torchdec._devices import widest
 from torchdec.consensus.chebyshev import chebyshev_iteration, root_rounds
 from torchdec.exchange import Channel
 from torchdec.topology import Topology
@@ -51,8 +52,8 @@ class QuadraticPenalty:
     def __call__(self, v: Tensor, step: float | Tensor, channel: Channel) -> Tensor:
         topology = channel.topology
         # As in Exact, the nodes' forces must sum to zero, which takes float64.
-        target = v.double()
-        step = torch.as_tensor(step, dtype=torch.float64, device=v.device)
+        target = v.to(widest(v.device))
+        step = torch.as_tensor(step, dtype=target.dtype, device=v.device)
         force = channel.memory.get("force", 0.0)
         stiffness = 2 * self.weight * step
         u = chebyshev_iteration(

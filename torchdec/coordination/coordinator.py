@@ -1,6 +1,7 @@
 """Every agreement between ranks is a vote, whose ballots spread from neighbour to neighbour."""
 
 import json
+import re
 import threading
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable
@@ -12,6 +13,7 @@ from torchdec.coordination.shapes import fits
 # So many steps are remembered, for a waiting rank that must take several optimizers' in order.
 _HISTORY = 512
 _NEW_GENERATION = ["generation"]
+_REQUESTS = re.compile(r"stop|reconfigure|diagnose|step \d+")
 
 Topic: TypeAlias = Literal["gather", "barrier", "step"]
 
@@ -59,7 +61,7 @@ class Coordinator:
     Attributes:
         peers: The neighbours that have not been lost.
         stop: The number of a signal that some rank has got, or 0. A signal handler may set it.
-        requests: What some rank has asked all to propose: to stop, reconfigure or diagnose.
+        requests: What some rank has asked all to propose: to stop, reconfigure, diagnose or step.
     """
 
     _collectives: int
@@ -191,7 +193,7 @@ class Coordinator:
                 # This rank's own link may still have messages to deliver, so only `lose` ends it.
                 if self.rank not in (a, b):
                     self._learn_loss(a, b, peer)
-            case ["request", "stop" | "reconfigure" | "diagnose" as name, int(number)]:
+            case ["request", str(name), int(number)] if _REQUESTS.fullmatch(name):
                 self.stop = self.stop or number
                 self.request(name, peer)
             case ["generation"]:

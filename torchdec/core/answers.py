@@ -1,7 +1,7 @@
 """Lending the parameters out, to show a node's answer or the mean of all."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -20,7 +20,7 @@ class Answers:
     """Its contexts take a function that gives the local nodes' answers. They may be nested."""
 
     def __init__(self, space: Workspace) -> None:
-        self._space, self._averager = space, Averager(space.model, space.comm)
+        self._space, self._averager = space, Averager(space)
         self._own: Tensor | None = None
 
     def check_outside(self, call: str) -> None:
@@ -39,7 +39,7 @@ class Answers:
         origin: int,
     ) -> Iterator[None]:
         """Wait for all ranks at the `origin` of the user's call, and show the mean."""
-        own = patterns if self._averager.choose(patterns) else False
+        own = patterns if self._averager.has_any(patterns) else False
         calls = self._space.member.barrier(Purpose.AVERAGE, origin, own)
         with self._showing_mean(answer, first_step, patterns, bool(_with_buffers(calls))):
             yield
@@ -50,21 +50,25 @@ class Answers:
         with self._showing_mean(answer, first_step, next(iter(patterns), []), bool(patterns)):
             pass
 
+    @contextmanager
     def _showing_mean(
         self,
         answer: Callable[[], Tensor],
         first_step: FirstStep,
         patterns: list[str] | None,
-        compare: bool,
-    ) -> AbstractContextManager[None]:
+        any_buffers: bool,
+    ) -> Iterator[None]:
         def average(own: Tensor) -> Tensor:
             self._space.raise_if_failed()
             first_step.check_weights()
-            slots, weights = self._space.layout.slots, self._space.reducer.wire.weights
-            self._averager(mean := own.clone(), slots, patterns, compare, weights)
+            buffers = self._averager.choose(patterns) if any_buffers else {}
+            frozen = [buffers[name] for name in self._space.untrained.differing & buffers.keys()]
+            stack.enter_context(restored(frozen, None))
+            self._averager(mean := own.clone(), buffers, warn=patterns is None)
             return mean
 
-        return self.showing(answer, average)
+        with ExitStack() as stack, self.showing(answer, average):
+            yield
 
     @contextmanager
     def showing(

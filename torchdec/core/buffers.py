@@ -2,7 +2,7 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from typing import Any
@@ -10,10 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchdec import _checks
 from torchdec.core.layout import Slot, real
 from torchdec.core.model_tensors import assign, has_rows
+from torchdec.core.start import all_equal
+from torchdec.core.workspace import Workspace
 from torchdec.exchange import find_nan
-from torchdec.network import Communicator, Weights, is_finite
+from torchdec.network import Communicator
 
 
 def is_statistic(name: str) -> bool:
@@ -24,44 +27,59 @@ def is_statistic(name: str) -> bool:
 def check_patterns(patterns: Any, model: nn.Module | None) -> list[str] | None:
     if patterns is None:
         return None
-    if isinstance(patterns, str) or not isinstance(patterns, Sequence):
-        raise ValueError(f'buffers must be a list of names, as ["ema.*"], but is {patterns!r}.')
-    names = [] if model is None else [name for name, _ in model.named_buffers()]
-    for pattern in patterns:
-        if pattern != "*" and not any(fnmatchcase(name, pattern) for name in names):
-            raise ValueError(
-                f"{pattern!r} matches none of the buffers of the optimizer's model: {names!s:.300}."
-            )
-    return list(patterns)
+    frozen = (
+        () if model is None else (p for p in model.named_parameters() if not p[1].requires_grad)
+    )
+    names = [] if model is None else [name for name, _ in (*model.named_buffers(), *frozen)]
+    return _checks.patterns("buffers", patterns, names, "buffers of the optimizer's model")
 
 
 class Averager:
-    def __init__(self, model: nn.Module | None, comm: Communicator) -> None:
-        self._model, self._comm, self._warned = model, comm, False
+    """A frozen parameter that the loop writes, such as an EMA's, counts as a buffer."""
 
-    def __call__(
-        self,
-        answer: Tensor,
-        slots: list[Slot],
-        patterns: list[str] | None,
-        compare: bool,
-        weights: Weights,
-    ) -> None:
-        """Replace the `[k, n]` answer and the chosen buffers by their means over all nodes."""
-        comm, buffers = self._comm, self.choose(patterns)
+    def __init__(self, space: Workspace) -> None:
+        self._space, self._comm, self._warned = space, space.comm, False
+
+    def has_any(self, patterns: list[str] | None) -> bool:
+        return bool(self._buffers(patterns) or self._written(patterns))
+
+    def choose(self, patterns: list[str] | None) -> dict[str, Tensor]:
+        """What to average beside the answer. Every rank calls it, and gets the same names."""
+        buffers, comm = self._buffers(patterns), self._comm
+        if comm.size == 1:
+            return buffers
+        shapes = {f"their buffer {n}": f"{b.dtype} {list(b.shape)}" for n, b in buffers.items()}
+        try:
+            told = comm.agree(shapes, list(self._written(patterns)), list[str])
+        except ValueError as error:
+            raise RuntimeError(
+                f"{error} A buffer must have the same size everywhere, unless "
+                "averaged(buffers=[...]) leaves it out."
+            ) from None
+        frozen = self._space.frozen()
+        for name in sorted(frozen.keys() & set().union(*told) - self._space.untrained.differing):
+            if not all_equal(real(frozen[name].detach()).reshape(len(comm.nodes), -1), comm):
+                self._space.untrained.differing.add(name)
+        names = sorted(self._space.untrained.differing.intersection(frozen, set().union(*told)))
+        return buffers | {name: real(frozen[name].detach()) for name in names}
+
+    def __call__(self, answer: Tensor | None, buffers: dict[str, Tensor], warn: bool) -> None:
+        """Replace the `[k, n]` answer and the buffers by their means over all nodes."""
+        comm, space = self._comm, self._space
+        answer = space.layout.like if answer is None else answer
         if comm.size > 1:
             _check_finite(answer, buffers, comm)
-        masks = comm.size > 1 and compare and _compare(buffers, comm)
         buffers = {name: buffer for name, buffer in buffers.items() if buffer.numel()}
         rows = [b.reshape(len(answer), -1).to(answer.device) for b in buffers.values()]
         packed = [torch.cat(rows, dim=1)] if rows else []
-        with _in_their_own_width(answer, slots) as parts:
-            comm.average([*parts, *packed], len(parts) if masks else None, weights)
+        with _in_their_own_width(answer, space.layout.slots if answer.numel() else []) as parts:
+            # A buffer may hold infinity, as a mask does.
+            space.reducer.wire.average([*parts, *packed], finite=len(parts))
         means = packed[0].split([row.shape[1] for row in rows], dim=1) if rows else ()
         blended = []
         for (name, buffer), row in zip(buffers.items(), means, strict=True):
             mean = row.reshape(buffer.shape).to(buffer)
-            if patterns is None and not is_statistic(name) and not torch.allclose(mean, buffer):
+            if warn and not is_statistic(name) and not torch.allclose(mean, buffer):
                 blended.append(name)
             assign(buffer, mean)
         if blended and not self._warned:
@@ -73,12 +91,21 @@ class Averager:
                 stacklevel=1,
             )
 
-    def choose(self, patterns: list[str] | None) -> dict[str, Tensor]:
+    def _buffers(self, patterns: list[str] | None) -> dict[str, Tensor]:
+        model = self._space.model
+        named = dict(() if model is None else model.named_buffers())
+        return {name: real(buffer) for name, buffer in self._matching(named, patterns).items()}
+
+    def _written(self, patterns: list[str] | None) -> dict[str, Tensor]:
+        frozen = self._matching(self._space.frozen(), patterns)
+        return {name: p for name, p in frozen.items() if self._space.untrained.is_written(p)}
+
+    def _matching(self, named: dict[str, Tensor], patterns: list[str] | None) -> dict[str, Tensor]:
         patterns = ["*"] if patterns is None else patterns
         return {
-            name: real(buffer)
-            for name, buffer in ([] if self._model is None else self._model.named_buffers())
-            if has_rows(buffer, self._comm) and real(buffer).is_floating_point()
+            name: tensor
+            for name, tensor in named.items()
+            if has_rows(tensor, self._comm) and real(tensor).is_floating_point()
             if is_statistic(name) or any(fnmatchcase(name, pattern) for pattern in patterns)
         }
 
@@ -109,15 +136,3 @@ def _check_finite(answer: Tensor, buffers: dict[str, Tensor], comm: Communicator
                 f"rank {node} has NaN in its buffer {name}, as after an overflow in forward(). "
                 "Reset that buffer, or go back to a checkpoint."
             )
-
-
-def _compare(buffers: dict[str, Tensor], comm: Communicator) -> bool:
-    """Raise if the ranks' buffers differ in shape. Returns whether any has an infinity."""
-    shapes = {f"their buffer {n}": f"{b.dtype} {list(b.shape)}" for n, b in buffers.items()}
-    try:
-        return not all(comm.agree(shapes, all(map(is_finite, buffers.values())), bool))
-    except ValueError as error:
-        raise RuntimeError(
-            f"{error} A buffer must have the same size everywhere, unless averaged(buffers=[...]) "
-            "leaves it out."
-        ) from None

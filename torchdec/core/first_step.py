@@ -71,7 +71,7 @@ class FirstStep:
                 space.weigh(list(weights), list(weights.values()))
             if weight is not None:
                 self._merge(weight)
-            self._renew({Change.JOIN})
+            self._renew({Change.JOIN}, space.reducer.outlasts_joins and weight is None)
         elif self.changes is None:
             self.check_weights()
         else:
@@ -89,10 +89,10 @@ class FirstStep:
             self._start.begin(afresh=self.changes is None)
         self._start = self.changes = None
 
-    def _renew(self, changes: Collection[Change]) -> None:
+    def _renew(self, changes: Collection[Change], references_hold: bool = False) -> None:
         self._registry.renew(changes)
         self._fill_memory(changes)
-        if self._space.sends_changes:
+        if self._space.sends_changes and not references_hold:
             self._space.reducer.set_references(slice(None), self._mean(1.0)[0])
         # The change may have come between a loss and its mending.
         for reducer in self._space.reducers.values():
@@ -109,7 +109,7 @@ class FirstStep:
         """The nodes' means of their weighted parameters, and of their weights."""
         (layout := self._space.layout).pull()
         both = [layout.read().mul_(weight), layout.empty(1).fill_(weight)]
-        self._space.comm.average(both, weights=self._space.reducer.wire.weights)
+        self._space.reducer.wire.average(both)
         return both
 
     def _remember_memory(self) -> None:

@@ -13,7 +13,7 @@ from torchdec.transport import Purpose
 # A parameter must have been frozen for so many steps, and the ranks vote this often. So one that
 # is frozen in turns, as in a GAN, stays.
 _STEPS = 8
-FREEZE, THAW = "freeze", "thaw"
+FREEZE, THAW, SUMMONED = "freeze", "thaw", "summoned"
 
 
 class Frozen:
@@ -24,24 +24,36 @@ class Frozen:
         # For how many of this rank's steps in a row each has been frozen.
         self._counts: dict[int, int] = {}
         self._retired: set[int] = set()
+        self._wanted = self._told = list[int](), list[int]()
 
     def count(self) -> None:
         frozen = (slot.index for slot in self._space.layout.slots if not is_trained(slot.param))
         self._counts = {index: self._counts.get(index, 0) + 1 for index in frozen}
 
     def proposals(self, thawed: list[Place]) -> list[str]:
-        space = self._space
-        due = space.comm.size > 1 and space.comm.pacing.in_step and space.clock % _STEPS == 0
-        freeze = due and 0 < len(self._long_frozen()) < len(space.layout.slots)
-        return [FREEZE] * freeze + [THAW] * any(index in self._retired for _, index, _ in thawed)
+        space, frozen = self._space, self._long_frozen()
+        freeze = space.comm.size > 1 and 0 < len(frozen) < len(space.layout.slots)
+        thaw = sorted(self._retired.intersection(index for _, index, _ in thawed))
+        if space.comm.pacing.in_step:
+            return [FREEZE] * (freeze and space.clock % _STEPS == 0) + [THAW] * bool(thaw)
+        # Asynchronous ranks take a step together only if one asks for it, when it has news.
+        self._wanted = frozen * freeze, thaw
+        if not space.member.is_summoned(any(self._wanted) and self._wanted != self._told):
+            return []
+        return [SUMMONED] + [FREEZE] * freeze + [THAW] * bool(thaw)
 
-    def admissible(self, thawed: list[Place], granted: bool) -> list[Place]:
+    def is_retired(self, place: Place) -> bool:
+        return place[1] in self._retired
+
+    def admissible(self, thawed: list[Place], granted: set[str]) -> list[Place]:
         """A parameter that was taken out waits until all ranks have thawed it."""
-        if granted:
+        if SUMMONED in granted or not any(self._wanted):
+            self._told = self._wanted
+        if THAW in granted:
             self._retired -= {index for _, index, _ in thawed}
         ready = [place for place in thawed if place[1] not in self._retired]
         self._refusals = self._refusals + 1 if len(ready) < len(thawed) else 0
-        if self._refusals == 2 * _STEPS:
+        if self._refusals == 2 * _STEPS and self._space.comm.pacing.in_step:
             warnings.warn(
                 "this rank has thawed a parameter that others keep frozen, so it is not trained "
                 "together. Thaw it on all ranks.",
@@ -60,7 +72,7 @@ class Frozen:
             return
         mean = torch.cat([answer[:, slot.columns] for slot in slots], dim=1)
         space.reducer.wire.check_now(mean)
-        space.comm.average([mean], weights=space.reducer.wire.weights)
+        space.reducer.wire.average([mean])
         for slot, values in zip(slots, mean.split(widths, dim=1), strict=True):
             slot.data.copy_(values.reshape(slot.data.shape))
         space.shrink(agreed)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdec._devices import widest
 from torchdec.exchange import Download, download
 from torchdec.network import Communicator
 
@@ -47,7 +48,7 @@ class GrowthWatch:
         self._read()
         if self._last is not None and self._last[0].shape == point.shape:
             changes = point - self._last[0], gradient - self._last[1]
-            norms = [torch.linalg.vector_norm(c, dim=1, dtype=torch.float64) for c in changes]
+            norms = [torch.linalg.vector_norm(c, dim=1, dtype=widest(c.device)) for c in changes]
             self._unread = download(torch.stack(norms, dim=1))
         self._last = point, gradient
         if point.is_cpu:

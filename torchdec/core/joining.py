@@ -43,7 +43,7 @@ class Joining:
     def give(self) -> dict[str, Any]:
         self._space.check_finite()
         tensors = [local(tensor).detach() for tensor in self._shared()]
-        state = self._saver.portable(self._optimizer.state_dict(), Change.JOIN)
+        state = self._saver.portable(self._optimizer.state_dict(), Change.GIFT)
         return {"setup": self._setup, "optimizer": state, "tensors": tensors}
 
     def take(self, handover: Handover) -> None:

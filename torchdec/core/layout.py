@@ -137,6 +137,12 @@ class Layout:
             self._runs[start, stop] = list(self._cut(start, stop))
         return self._runs[start, stop]
 
+    def buckets(self, columns: slice | None = None) -> list[slice]:
+        """Some columns, by default all, in parts of which a copy takes little memory."""
+        start, stop = (0, self.width) if columns is None else (columns.start, columns.stop)
+        size = bucket_size(self.like.device)
+        return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
+
     def pieces(self, columns: slice | None = None) -> list[Tensor]:
         return [piece for run in self.runs(columns) for piece in run.pieces]
 

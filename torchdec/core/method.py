@@ -1,7 +1,9 @@
 """The base of all decentralized optimizers."""
 
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any, NoReturn, TypeAlias, overload
 
 import torch
@@ -15,7 +17,7 @@ from torchdec.core.aliasing import refuse_shared_memory
 from torchdec.core.answers import Answers
 from torchdec.core.buffers import check_patterns
 from torchdec.core.first_step import FirstStep
-from torchdec.core.frozen import FREEZE, THAW, Frozen
+from torchdec.core.frozen import FREEZE, Frozen
 from torchdec.core.grad_scaler import unscaled, without_gradients
 from torchdec.core.handshake import admit, compare, enter, first_trained
 from torchdec.core.joining import Joining
@@ -95,11 +97,13 @@ class Method(torch.optim.Optimizer):
         setup = self._setup(parameters.shared)
         weights, self._constants = compare(setup, traits, self._comm)
         trained = first_trained(parameters, self._comm)
-        space = Workspace(self._comm, member, traits.model, shard, trained, channels, self._open)
+        current = partial(Method._parameters, weakref.proxy(self))
+        space = Workspace(self._comm, member, current, shard, trained, channels, self._open)
         space.own_weights = weights
         space.weigh(self._constants["node"], self._constants["weight"])
         start = Start(parameters.all, parameters.shared, traits.model, self._comm)
         space.start_references(first_column=0)
+        space.untrained.mark()
 
         self._space, self._frozen, self._answers = space, Frozen(space), Answers(space)
         self._rates = watch.RateWatch(self._comm, member.number)
@@ -270,7 +274,9 @@ class Method(torch.optim.Optimizer):
         """A context for one step, in which the layout stands for the parameters."""
         space, parameters, first_step = self._space, self._parameters(), self._first_step
         proposals = self._frozen.proposals(thawed := space.unplaced(parameters.trained))
-        if not self._comm.pacing.in_step and (first_step.due or thawed):
+        if not self._comm.pacing.in_step and (
+            first_step.due or not all(map(self._frozen.is_retired, thawed))
+        ):
             proposals.append("a handshake")
         if any(reducer.damaged for reducer in space.reducers.values()):
             proposals.append("mend")
@@ -283,9 +289,10 @@ class Method(torch.optim.Optimizer):
             for reducer in space.reducers.values() if "mend" in granted else ():
                 reducer.mend()
             if FREEZE in granted:
+                self._comm.pacing.drain()
                 space.layout.pull()
                 self._frozen.retire(self._answer())
-            if thawed := self._frozen.admissible(thawed, THAW in granted):
+            if thawed := self._frozen.admissible(thawed, granted):
                 shared = [param for param, _, _ in thawed]
                 admit(space, parameters, thawed, shared, self._setup(shared))
             space.layout.pull()

@@ -76,7 +76,7 @@ def broadcast(tensors: Iterable[Tensor], comm: Communicator) -> None:
         t for kind in (True, False) for t, f in zip(tensors, finite, strict=True) if f == kind
     ]
     packed = [t.contiguous() for t in tensors]
-    comm.broadcast([t.view(len(comm.nodes), -1) for t in packed], sum(finite))
+    comm.collectives.broadcast([t.view(len(comm.nodes), -1) for t in packed], sum(finite))
     for tensor, values in zip(tensors, packed, strict=True):
         if values is not tensor:
             assign(tensor, values)

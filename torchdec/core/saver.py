@@ -67,7 +67,8 @@ class Saver:
     def portable(self, state: Any, change: Change = Change.OWNER) -> dict[str, Any]:
         """The part of a `state_dict` that any rank may take."""
         own = select(formats.own_part(state), self._registry.kinds, [change])
-        own |= {"changes": [change.name], "entries": formats.count_entries(state, own)}
+        loaded = Change.JOIN if change is Change.GIFT else change
+        own |= {"changes": [loaded.name], "entries": formats.count_entries(state, own)}
         return state | {"torchdec": own}
 
     def load(

@@ -62,7 +62,7 @@ class Start:
             model_tensors.broadcast(shared if comm.simulated else _unequal(shared, level), level)
         self._common = digest(params) if differs else self._own
         unwatched = set(buffers)
-        self._samples = {t: _sample(t) for t in shared if t not in unwatched}
+        self._samples = {t: sample(t) for t in shared if t not in unwatched}
 
     def give_back(self, saved: str | None) -> None:
         """Undo the handshake, if it replaced the weights that a checkpoint has the digest of."""
@@ -82,7 +82,7 @@ class Start:
 
     def check(self) -> None:
         """Compare the ranks, and raise if rank 0 has loaded weights and another has not."""
-        changes = [_change(_sample(tensor), before) for tensor, before in self._samples.items()]
+        changes = [_change(sample(tensor), before) for tensor, before in self._samples.items()]
         setup, shape = {"their checkpoint": "none"}, list[str | None]
         levels = [level.agree(setup, changes, shape) for level in self._comm.levels]
         for loaded in (each for level in levels for each in zip(*level, strict=True)):
@@ -103,8 +103,9 @@ def _unequal(tensors: list[Tensor], comm: Communicator) -> list[Tensor]:
     return [tensor for tensor, *each in zip(tensors, *digests, strict=True) if len(set(each)) > 1]
 
 
-def _sample(tensor: Tensor) -> Tensor:
-    flat = local(tensor).detach().reshape(-1)
+def sample(tensor: Tensor) -> Tensor:
+    """A few of its entries, on the CPU."""
+    flat = local(tensor).detach().to_dense().reshape(-1)
     return flat[:: len(flat) // _SAMPLES + 1].to("cpu", copy=True)
 
 

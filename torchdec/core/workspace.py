@@ -1,20 +1,21 @@
 """Everything that a method reads and keeps, apart from torch's per-parameter state."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torchdec.core.layout import Layout
 from torchdec.core.model_tensors import assign
-from torchdec.core.parameters import Place
+from torchdec.core.parameters import Parameters, Place
 from torchdec.core.sharding import Shard, local
 from torchdec.core.start import mark_as_trained
-from torchdec.exchange import Reducer, bucket_size
+from torchdec.core.untrained import Untrained
+from torchdec.exchange import Reducer, find_nan
 from torchdec.network import Communicator, Member
 from torchdec.registry import AVERAGED, COMMON, Entry, Kinds
 
@@ -44,13 +45,14 @@ class Workspace:
         self,
         comm: Communicator,
         member: Member,
-        model: nn.Module | None,
+        parameters: Callable[[], Parameters],
         shard: Shard,
         places: Sequence[Place],
         channels: Sequence[str],
         open_reducer: Callable[[str, Communicator, Tensor], Reducer],
     ) -> None:
-        self.comm, self.member, self.model, self.shard = comm, member, model, shard
+        self.comm, self.member, self.model, self.shard = comm, member, parameters().model, shard
+        self.untrained = Untrained(parameters)
         precise = any(p.dtype in (torch.float64, torch.complex128) for p, _, _ in places)
         dtype, rows = torch.float64 if precise else torch.float32, len(comm.nodes)
         self.lay_out(torch.empty(rows, 0, dtype=dtype, device=places[0][0].device), places)
@@ -97,6 +99,10 @@ class Workspace:
         """Follow a broadcast of new columns, once the nodes agree on how to send more."""
         self.comm.agree({"their compressor": self.reducer.describe()})
         self.layout.pull()
+        # A trained mask may hold the least number that there is.
+        bounded = not any(find_nan(x, self.comm.nodes, True) for x in self._buckets())
+        for reducer in self.reducers.values():
+            reducer.wire.bounded = bounded
         if self.sends_changes and first_column < self.layout.width:
             columns = slice(first_column, self.layout.width)
             self.reducer.set_references(columns, self.layout.read(columns))
@@ -106,11 +112,12 @@ class Workspace:
         reducer, x = self.reducer, self.layout.read()
         reducer.drop_rounds()
         reducer.wire.check_now(x)
-        self.comm.average([x], weights=reducer.wire.weights)
+        reducer.wire.average([x])
         self.layout.write(x)
         reducer.set_references(slice(None), x)
         reducer.memory.clear()
         reducer.mend()
+        reducer.missed = []
 
     def raise_if_failed(self) -> None:
         for reducer in self.reducers.values():
@@ -121,9 +128,8 @@ class Workspace:
         self.raise_if_failed()
         if self.comm.size > 1:
             self.layout.pull()
-            size = bucket_size(self.layout.like.device)
-            for start in range(0, self.layout.width, size):
-                self.reducer.wire.check_now(self.layout.read(slice(start, start + size)))
+            for x in self._buckets():
+                self.reducer.wire.check_now(x)
 
     def end_step(self) -> None:
         self.layout.push()
@@ -167,15 +173,22 @@ class Workspace:
         self.stepped -= before - self.layout.width
         self._resize(before, lambda old: torch.cat([old[:, columns] for columns in kept], dim=1))
 
+    def frozen(self) -> dict[str, Tensor]:
+        return self.untrained.frozen({slot.param for slot in self.layout.slots})
+
     def copy_weights(self) -> dict[str, Tensor]:
-        """What differs between the nodes' models, on the CPU: trained parameters and buffers."""
-        return {name: tensor.to("cpu", copy=True) for name, tensor in self._weights().items()}
+        """What differs between the nodes' models, on the CPU: buffers, and changing parameters."""
+        weights = self._weights(self.untrained.differing)
+        return {name: tensor.to("cpu", copy=True) for name, tensor in weights.items()}
 
     def load_weights(self, saved: dict[str, Tensor]) -> None:
         self.shard.drop_gathered_weights()
-        for name, tensor in self._weights().items():
+        for name, tensor in self._weights(saved).items():
             if name in saved:
                 assign(tensor, saved[name].to(tensor.device))
+
+    def _buckets(self) -> Iterator[Tensor]:
+        return map(self.layout.read, self.layout.buckets())
 
     def _tell_ends(self) -> None:
         for reducer in self.reducers.values():
@@ -190,8 +203,9 @@ class Workspace:
             Tensor, lambda t: adapt(t) if t.shape == shape else t, self.memory
         )
 
-    def _weights(self) -> dict[str, Tensor]:
+    def _weights(self, frozen: Collection[str]) -> dict[str, Tensor]:
         weights = {f"parameter {slot.index}": slot.param for slot in self.layout.slots}
+        weights |= {name: param for name, param in self.frozen().items() if name in frozen}
         for prefix, module in () if self.model is None else self.model.named_modules():
             for name, buffer in module.named_buffers(recurse=False):
                 if name not in module._non_persistent_buffers_set:

@@ -81,7 +81,7 @@ class ChunkCodec:
         else:
             self._sample, error, _ = measure_distortion(compressor, length, like)
             self._bytes, self._rescale = self._sample.nbytes, error > _CONTRACTING
-        self._numbers = len(self._small) + coding.notes
+        self.notes, self._numbers = coding.notes, len(self._small) + coding.notes
         self.width = length + -(-self._numbers // chunks)
         self._head = self._bytes + _SCALE_BYTES * self._rescale
         self.message_bytes = self._head + PRECISE.itemsize * (self.width - length)
@@ -106,6 +106,12 @@ class ChunkCodec:
             # A CPU's index_add_ would copy all of 16-bit rows to 32 bits.
             flat.index_copy_(1, tails, flat.index_select(1, tails).add_(precise.to(flat.dtype)))
         return rows.view_as(errors)
+
+    def owed(self, errors: Tensor, width: int) -> Tensor:
+        """Undo `fill`: each local node's errors, in the fragment's `width` columns."""
+        nodes = errors.to(self._like.dtype, copy=True).split(self._chunks)
+        each = (self.columns(x, 0, self.split_tails(x[:, self.length :])[0]) for x in nodes)
+        return torch.cat([row[:, :width] for row in each])
 
     def take(self, x: Tensor, chunks: Rows, generators: list[torch.Generator]) -> Tensor:
         """The messages for the rows of `x`, which keeps what they leave out."""

@@ -13,6 +13,7 @@ from torchdec.exchange.download import Download, download
 Evidence: TypeAlias = tuple[Tensor, ...]
 
 _INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
+_HEADROOM = 2.0**18
 
 
 def extremes(x: Tensor) -> Evidence:
@@ -22,9 +23,19 @@ def extremes(x: Tensor) -> Evidence:
     return x.amin(dim=1, keepdim=True), x.amax(dim=1, keepdim=True)
 
 
-def examine(x: Tensor) -> Evidence:
-    """On a CPU, where reading stalls nothing, one quick sum nearly always settles it."""
-    return () if x.is_cpu and math.isfinite(x.sum()) else extremes(x)
+def examine(x: Tensor, bounded: bool = False) -> Evidence:
+    """On a CPU, where reading stalls nothing, one quick pass nearly always settles it.
+
+    If `bounded`, a number counts as infinite if a sum of many like it would overflow. Otherwise
+    the node that forms that sum would get the blame.
+    """
+    if not bounded or x.dtype == torch.float16 or not x.numel():
+        return () if x.is_cpu and math.isfinite(x.sum()) else extremes(x)
+    limit = torch.finfo(x.dtype).max / _HEADROOM
+    if x.is_cpu and all(abs(end.item()) < limit for end in x.aminmax()):
+        return ()
+    torch._foreach_mul_(evidence := extremes(x), _HEADROOM)
+    return evidence
 
 
 def zero_unless_finite(x: Tensor, evidence: Evidence) -> Tensor:
@@ -39,13 +50,13 @@ def has_nan(node: int) -> str:
     return (
         f"rank {node} has NaN or infinity among its values, and has kept them from the other "
         "ranks. Look at its data and its loss, or shorten the steps. With "
-        "Cast(torch.float16), values must also stay below 65504."
+        "Cast(torch.float16), values must also stay below 65504, and in float32 below 1e33."
     )
 
 
-def find_nan(x: Tensor, nodes: Sequence[int]) -> str | None:
+def find_nan(x: Tensor, nodes: Sequence[int], bounded: bool = False) -> str | None:
     """The error for the first node whose row of `x` is not finite. It waits for the device."""
-    rows = _unsound_rows(examine(x))
+    rows = _unsound_rows(examine(x, bounded))
     return has_nan(nodes[rows[0]]) if rows else None
 
 

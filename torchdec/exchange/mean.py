@@ -1,6 +1,7 @@
 """The exact mean of compressed updates, along the edges of spanning trees."""
 
 import zlib
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -17,7 +18,7 @@ from torchdec.exchange.mean_round import MeanRound
 from torchdec.exchange.reducer import Reducer, Result, Sink, Source
 from torchdec.exchange.wire import Coding, Wire
 from torchdec.network import MOST_TREES, SHORTEST_CHUNK, Pending, Routes, Weights
-from torchdec.registry import PERSONAL, Kind, Merge, Scope
+from torchdec.registry import KEPT, PERSONAL, Kind, Merge, Scope
 from torchdec.topology import graphs_of, host_trees, spread_trees
 from torchdec.transport import HEADER_BYTES
 
@@ -59,7 +60,8 @@ class MeanReducer(Reducer):
     node, and joins its next update. So nothing is lost, only delayed.
 
     A node that has heard of a lost edge discards its rounds, whose updates stay in the vectors.
-    Others may have used the same rounds, so all then `mend`. Until a loss, nothing is voted on.
+    Others may have used the same rounds, so all then `mend`, and take those rounds again. Until a
+    loss, nothing is voted on.
 
     Attributes:
         local_size: The ranks of a host, if they have the same update, and one speaks for all.
@@ -68,7 +70,12 @@ class MeanReducer(Reducer):
         errors: By fragment, what has been left out, with a row for each chunk of each local node.
     """
 
-    kinds = Reducer.kinds | {"memory": {"*": PERSONAL, **_SHARED}}
+    kinds = Reducer.kinds | {
+        "memory": {"*": PERSONAL, **_SHARED},
+        **dict.fromkeys(("references", "ends", "dropped"), Kind(Scope.SHARED, Merge.RESET)),
+        **dict.fromkeys(("errors", "cut"), KEPT),
+    }
+    outlasts_joins = True
 
     def __init__(self, wire: Wire, width: int, fragments: int = 1) -> None:
         super().__init__(wire, width, fragments)
@@ -98,7 +105,7 @@ class MeanReducer(Reducer):
 
     def cost(self, compressor: Any, fragments: int, coding: Coding) -> Cost:
         routes, parts = self.whole_routes(fragments), cut_fragments(self.width, fragments)
-        codecs = self._codecs_for(compressor, parts, routes, coding)
+        codecs = self._codecs_for(compressor, parts, routes.chunks, coding)
         sent = np.array([routes.bytes_sent(codec.message_bytes) for codec in codecs])
         peak = fragments * max(sent.sum(axis=1).cumsum() / np.arange(1, fragments + 1))
         length, like = codecs[0].length, self.wire.like
@@ -126,7 +133,7 @@ class MeanReducer(Reducer):
             torch.sub(join(pieces, whole), reference, out=update)
         zero_unless_finite(update, self.wire.check(update, self.comm.nodes))
         saved = {"number": self.turns, "update": update, "fresh": True}
-        if self.rider is not None:
+        if self.rider is not None and self.ends:
             saved["notes"] = self.rider.board(columns, update)
         self._rounds[fragment] = self._round(fragment, saved)
         self.comm.count(self.routes.bytes_sent(codec.message_bytes)[self.comm.nodes])
@@ -153,10 +160,10 @@ class MeanReducer(Reducer):
                 sink(result)
 
         if self.comm.site.share("in a mean", lambda: self.damaged, [round.totals]):
-            self.errors[fragment].zero_()
+            self._dropped.add(fragment)
             return
         self.errors[fragment], notes = round.finish(deliver)
-        if self.rider is not None:
+        if self.rider is not None and "notes" in saved:
             self.rider.alight(notes, saved["notes"])
         round.release()
 
@@ -173,12 +180,18 @@ class MeanReducer(Reducer):
         shared = {name: x for name, x in self.memory.items() if name in _SHARED}
         shared["reference"] = reference = self.references[0]
         own = {name: zlib.crc32(tensor.cpu().numpy().data) for name, tensor in shared.items()}
-        digests = self.comm.gather(own, dict[str, int]).values()
+        told = self.comm.gather([own, sorted(self._dropped)], tuple[dict[str, int], list[int]])
+        digests, dropped = zip(*told.values(), strict=True)
         if any(theirs != own for theirs in digests):
             names = [name for name in _SHARED if any(name in theirs for theirs in digests)]
             kept = [self.memory.setdefault(name, torch.zeros_like(reference)) for name in names]
-            self.comm.average([reference, *kept])
-        self._open({"references": self.references, "edges": self.comm.edges})
+            self.comm.collectives.average([reference, *kept])
+        self._open(self._save_rounds() | {"edges": self.comm.edges, "dropped": []})
+        self.missed = sorted(set().union(*dropped).intersection(range(len(self.fragments))))
+
+    def drop_rounds(self) -> None:
+        self._dropped.update(self._rounds)
+        super().drop_rounds()
 
     def load(self, state: dict[str, Any]) -> None:
         """Rounds from before edges were saved had all of them."""
@@ -196,31 +209,56 @@ class MeanReducer(Reducer):
     def _save_rounds(self) -> dict[str, Any]:
         rounds = {fragment: each.saved for fragment, each in self._rounds.items()}
         tensors = {"references": self.references, "errors": self.errors}
-        return tensors | {"rounds": rounds, "edges": [list(edge) for edge in self._edges]}
+        facts = {"cut": [len(self.errors), self.routes.chunks], "dropped": sorted(self._dropped)}
+        return tensors | facts | {"rounds": rounds, "edges": [list(edge) for edge in self._edges]}
 
     def _open(self, state: dict[str, Any]) -> None:
         like, count = self.wire.like, len(self.fragments)
         self._edges = [(a, b) for a, b in state.get("edges", self._edges)]
         self.routes = routes = self._route(count, self._edges)
         self.codecs = self._codecs_for(
-            self.wire.compressor, self.fragments, routes, self.wire.coding
+            self.wire.compressor, self.fragments, routes.chunks, self.wire.coding
         )
         self.round_bytes = routes.chunks * sum(codec.message_bytes for codec in self.codecs)
         self.references = state.get("references") or [like.new_zeros(1, self.width)]
         rows = len(like) * routes.chunks
         fresh = (like.new_zeros(rows, codec.width, dtype=codec.dtype) for codec in self.codecs)
-        self.errors: list[Tensor] = [each.contiguous() for each in state.get("errors", fresh)]
+        # Format 2 does not say how its errors are cut, but its rounds fit them.
+        cut = state.get("cut", [count * ("rounds" in state), routes.chunks])
+        errors = state.get("errors", fresh) if cut[0] == count else fresh
+        if cut[0] == count and cut[1] != routes.chunks:
+            errors = self._cut_anew(errors, cut[1], fresh)
+        self.errors: list[Tensor] = [each.contiguous() for each in errors]
+        self._dropped, self.missed = set(state.get("dropped", ())), []
         self._rounds = {f: self._round(f, saved) for f, saved in state.get("rounds", {}).items()}
+
+    def _cut_anew(
+        self, errors: Iterable[Tensor], chunks: int, fresh: Iterable[Tensor]
+    ) -> Iterator[Tensor]:
+        """Other trees have another number of chunks. What has been left out is still owed."""
+        wire = self.wire
+        before = self._codecs_for(wire.compressor, self.fragments, chunks, wire.coding)
+        for columns, old, new, rows, zeros in zip(
+            self.fragments, before, self.codecs, errors, fresh, strict=True
+        ):
+            owed = old.owed(rows, columns.stop - columns.start)
+            yield new.fill(zeros, owed, owed.new_zeros(len(owed), new.notes), [1.0])
 
     def _round(self, fragment: int, state: dict[str, Any]) -> MeanRound:
         sums, sizes = self.errors[fragment], (self.round_bytes, self.bucket_size)
         return MeanRound(self.wire, self.routes, self.codecs[fragment], sums, state, *sizes)
 
     def _codecs_for(
-        self, compressor: Any, fragments: list[slice], routes: Routes, coding: Coding
+        self, compressor: Any, fragments: list[slice], chunks: int, coding: Coding
     ) -> list[ChunkCodec]:
-        wire, length = self.wire, -(-self.width // (len(fragments) * routes.chunks))
-        rest = routes.chunks, length, wire.like, self.ends, coding
+        wire, length = self.wire, -(-self.width // (len(fragments) * chunks))
+        rest = (
+            chunks,
+            length,
+            wire.like,
+            self.ends,
+            coding if self.ends else coding._replace(notes=0),
+        )
         return [ChunkCodec(compressor, columns, *rest) for columns in fragments]
 
     def _route(self, fragments: int, edges: list[Edge]) -> Routes:

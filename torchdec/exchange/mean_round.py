@@ -131,5 +131,5 @@ class MeanRound:
         values = self._codec.decode(box, chunks)
         if self._wire.comm.simulated:
             return values
-        self._findings.append((evidence := examine(values), senders))
+        self._findings.append((evidence := examine(values, self._wire.bounded), senders))
         return zero_unless_finite(values, evidence)

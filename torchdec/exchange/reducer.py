@@ -48,6 +48,7 @@ class Reducer(ABC):
         references: Values that the ends of an edge share, so that only changes from them travel.
         ends: Those of the tensors that messages respect. A run from format 2 goes on without.
         memory: `[k, n]` tensors that the user of the rounds keeps with them.
+        missed: The fragments whose rounds a loss or a return has cost, and that all now repeat.
         kinds: Those of its state.
     """
 
@@ -67,7 +68,7 @@ class Reducer(ABC):
         )
         self.width, self.fragments = width, cut_fragments(width, fragments)
         self.turns, self.memory = 0, dict[str, Tensor]()
-        self.ends = wire.ends
+        self.ends, self.missed = wire.ends, list[int]()
 
     @property
     def idle(self) -> bool:
@@ -86,6 +87,11 @@ class Reducer(ABC):
     def weigh(self, weights: Weights) -> None:
         """With no round in flight."""
         self.wire.weigh(weights)
+
+    @property
+    def outlasts_joins(self) -> bool:
+        """Whether its references are the same on all nodes, so that a newcomer can get them."""
+        return False
 
     def mend(self) -> None:  # noqa: B027
         """Every rank calls it before the same step."""
@@ -117,7 +123,7 @@ class Reducer(ABC):
         """The exact mean of all nodes' `x`, uncompressed and over one spanning tree."""
         self.wire.check_now(x)
         mean = x.to(self.wire.like, memory_format=torch.contiguous_format, copy=True)
-        self.comm.average([mean], weights=self.wire.weights)
+        self.wire.average([mean])
         self.comm.stats.rounds += self.comm.graphs.tree_rounds
         return mean.to(x.dtype)
 

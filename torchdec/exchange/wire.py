@@ -41,6 +41,7 @@ class Wire:
         weights: Those of the nodes in every mean.
         mobility: With weights, a column of how far each local node follows its neighbours' pull.
         ends: The column at which each tensor of its vectors ends, if that is known.
+        bounded: Whether a number that is nearly infinite is a fault too.
         stale: Rounds from before a state was loaded, which end before the next is posted.
     """
 
@@ -53,7 +54,7 @@ class Wire:
         self.generators = {node: torch.Generator(like.device) for node in comm.nodes}
         self.checks, self.deferred, self.stale = Checks(), False, list[Pending]()
         self.observer: Callable[[slice, Tensor], None] | None = None
-        self.ends, self.coding = list[int](), Coding()
+        self.ends, self.coding, self.bounded = list[int](), Coding(), False
         self._failure: str | None = None
         self._flat: dict[str, Tensor] = {}
         self._views: dict[tuple[str, int, int], Tensor] = {}
@@ -72,6 +73,10 @@ class Wire:
         self.lossless = compressor is None
         self.compressor = Cast(self.like.dtype) if compressor is None else compressor
         self.codec = codec_of(self.compressor)
+
+    def average(self, tensors: Sequence[Tensor], finite: int | None = None) -> None:
+        """Overwrite `[k, n]` tensors with the nodes' weighted mean, uncompressed."""
+        self.comm.collectives.average(tensors, finite, self.weights)
 
     def seed(self, round: int) -> None:
         for node, generator in self.generators.items():
@@ -93,7 +98,7 @@ class Wire:
 
     def check(self, x: Tensor, senders: Sequence[int]) -> Evidence:
         """Have each row's sender blamed, once the checks are read, unless the row is finite."""
-        return self.suspect(examine(x), senders)
+        return self.suspect(examine(x, self.bounded), senders)
 
     def suspect(self, evidence: Evidence, senders: Sequence[int]) -> Evidence:
         def blame(row: int) -> None:
@@ -104,7 +109,7 @@ class Wire:
         return self.checks.add(evidence, blame)
 
     def check_now(self, x: Tensor) -> None:
-        if error := find_nan(x, self.comm.nodes):
+        if error := find_nan(x, self.comm.nodes, self.bounded):
             self._abort(error)
 
     def raise_if_failed(self) -> None:

@@ -22,7 +22,7 @@ def open_site(
     entry = Entry(arguments, secret, timeout, settings.tolerant)
     site = _own_ranks(settings)
     site.on_close, entry.meanwhile = entry.close, lambda: site.beat(*[time.monotonic()] * 2)
-    site.outer = Transport.alone(node, nodes)
+    site.outer, site.signer = Transport.alone(node, nodes), entry.signer
     if nodes == 1:
         site.ranks, site.outer.companion = [site.size], site
         return topology or Topology("complete", 1), site.outer if site.size > 1 else None, site

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdec._devices import widest
 from torchdec.topology import Graph
 
 
@@ -35,6 +36,7 @@ def arcs_of(graph: Graph, rank: int | None, device: torch.device) -> Arcs:
     keys, order = (tails * graph.size + heads).sort()
     order = order if rank is None else order[tails[order] == rank]
     tails, heads, weights = tails[order], heads[order], weights.repeat(2)[order, None]
+    weights = weights.to(widest(device))
     opposites = torch.searchsorted(keys, heads * graph.size + tails)
     rows, reverse = (tails, opposites.to(device)) if rank is None else (0 * tails, None)
     rows, weights, lower = (t.to(device) for t in (rows, weights, (tails < heads)[:, None]))

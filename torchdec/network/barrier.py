@@ -15,6 +15,8 @@ _log = logging.getLogger("torchdec")
 _FAMILIAR = 16
 # A wait is suspect if it lasts for more steps than these, and than the rank had taken before it.
 _LONG_WAIT = 100
+# No rank can join in these without a value of its own.
+_WITH_VALUES = Purpose.SUM, Purpose.GATHER
 
 
 class Call(NamedTuple):
@@ -67,7 +69,7 @@ class Barrier:
             # has kept the caller idle, and that is a fault.
             caller, call = min(callers.items(), key=lambda item: item[1].steps)
             for rank, other in calls.items():
-                if rank not in callers and _passed(other, call):
+                if rank not in callers and (_passed(other, call) or call.purpose in _WITH_VALUES):
                     raise self._mismatch(caller, call.purpose, rank, other.purpose)
             details = [call.detail for call in callers.values()]
             if self._rank in callers:

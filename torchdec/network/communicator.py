@@ -24,8 +24,9 @@ from torchdec.coordination import (
     usable_edges,
 )
 from torchdec.network.arcs import arcs_of
+from torchdec.network.collectives import Collectives
 from torchdec.network.pipeline import Pipeline
-from torchdec.network.routes import Hop, Numbers, Swap, Weights
+from torchdec.network.routes import Hop, Numbers, Swap
 from torchdec.network.site import Site
 from torchdec.network.transfer import NOT_FINITE, Transfers
 from torchdec.network.tree_round import Pending
@@ -103,6 +104,7 @@ class Communicator:
         joining: Whether this rank has come to a running job, and has yet to take its first step.
             Until then its collectives involve no other rank.
         sent: Each local node's part of `stats.bytes_sent`.
+        collectives: Means, sums and copies of whole tensors.
         site: The ranks that are this node together.
         constraint: What the solution must satisfy beside the nodes' agreement.
     """
@@ -130,7 +132,7 @@ class Communicator:
         self.arcs = cache(partial(arcs_of, rank=rank))
         self.pipeline, blame = Pipeline(self.transport), partial(self.blame, flaw=NOT_FINITE)
         post = partial(self.post_hop, JOB_CHANNEL)
-        self._transfers = Transfers(self.transport, self.pipeline, post, blame)
+        self.collectives = Collectives(self, Transfers(self.transport, self.pipeline, post, blame))
         self._last_kind: dict[int, Header] = {}
 
     @cached_property
@@ -282,40 +284,6 @@ class Communicator:
         """The mean of a number over all nodes, from its sum over the local ones."""
         return sum(self.gather(local_sum, float).values()) / self.size
 
-    def average(
-        self, tensors: Sequence[Tensor], finite: int | None = None, weights: Weights = None
-    ) -> None:
-        """Overwrite contiguous `[k, n]` tensors with their mean over all nodes, the same on each.
-
-        A peer must send finite numbers for all of them, or else for the first `finite`.
-        """
-        length = sum(tensor[0].nbytes for tensor in tensors)
-        if self.local:
-            for tensor in tensors:
-                terms = tensor
-                if weights is not None:
-                    shares = tensor.new_tensor(weights, dtype=torch.float64)
-                    terms = tensor * (shares / shares.mean())[:, None]
-                tensor.copy_(terms.mean(dim=0, dtype=torch.float64))
-            self.count(self.graphs.union.degrees * HEADER_BYTES + self.graphs.tree.degrees * length)
-        elif not self.joining:
-            finite = len(tensors) if finite is None else finite
-            job = partial(self._transfer, Purpose.AVERAGE, tensors, finite, weights)
-            sent = self.site.share("averaging", job, tensors)
-            self.count(self.messages(self.graphs.union) * HEADER_BYTES + sent)
-
-    def broadcast(self, tensors: Sequence[Tensor], finite: int) -> None:
-        """Overwrite every row with node 0's. The first `finite` tensors must arrive so."""
-        for tensor in tensors:
-            tensor[1:] = tensor[:1]
-        if tensors and not (self.local or self.joining):
-            job = partial(self._transfer, Purpose.HANDSHAKE, tensors, finite, None)
-            self.site.share("getting node 0's weights", job, tensors)
-
-    def spread(self, tensors: Sequence[Tensor], sources: Sequence[int]) -> None:
-        """Overwrite tensors with those of the nearest source; or with zeros, after a loss."""
-        self._transfers.run(tensors, 0, self.edges, sources)
-
     def take_note(self, topic: int, shape: Any) -> tuple[int, Any] | None:
         """The sender of a neighbour's oldest note and its value, if there is one."""
         while notes := self.transport.notes[topic]:
@@ -343,7 +311,7 @@ class Communicator:
     def _gather(self, value: Any, shape: Any, purpose: Purpose | None) -> list[tuple[int, Any]]:
         if self.local or self.joining:
             return [(self.transport.rank, value)]
-        in_step = self.transport.check_open if purpose is None else self._begin_collective(purpose)
+        in_step = self.transport.check_open if purpose is None else self.begin_collective(purpose)
         self.transport.coordinator.vote("gather", value)
         in_step()
         ballots = self.well_formed(self.transport.conclude("gather"), shape)
@@ -351,27 +319,9 @@ class Communicator:
         self.transport.report()
         return [(rank, ballot.value) for rank, ballot in ballots.items()]
 
-    def _begin_collective(self, purpose: Purpose, length: int = 0) -> Pending:
+    def begin_collective(self, purpose: Purpose, length: int = 0) -> Pending:
         """Swap headers with all neighbours, to find any that does something else."""
         self.transport.coordinator.begin_collective(purpose)
         self.pacing.drain()
         peers = list(self.peers(self.graphs.union))
         return self.swap_headers(Header(purpose, length=length), peers)
-
-    def _transfer(
-        self, purpose: Purpose, tensors: Sequence[Tensor], finite: int, weights: Weights
-    ) -> int:
-        """Where peers may be lost, work on copies, and repeat until a vote finds no new loss."""
-        header = self._begin_collective(purpose, sum(tensor.nbytes for tensor in tensors))
-        while True:
-            edges, root = self.edges, self.membership.view.members[:1]
-            copies = [tensor.clone() for tensor in tensors] if self.tolerant else tensors
-            sources = None if purpose == Purpose.AVERAGE else root
-            sent = self._transfers.run(copies, finite, edges, sources, header, weights)
-            header = Batch()
-            if not self.tolerant:
-                return sent
-            self.gather(purpose=None)
-            if self.edges == edges:
-                torch._foreach_copy_(list(tensors), list(copies))
-                return sent

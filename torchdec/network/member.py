@@ -4,7 +4,7 @@ import itertools
 import math
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ import torch
 from torchdec.network.barrier import Barrier
 from torchdec.network.communicator import Communicator
 from torchdec.network.reconfiguration import Holder, Reconfiguration
+from torchdec.network.reports import Reports
 from torchdec.network.slowness import DIAGNOSE, Slowness
 from torchdec.transport import Header, Purpose
 
@@ -39,6 +40,7 @@ class Members:
         self.barrier = Barrier(comm, self._service)
         self.reconfiguration = Reconfiguration(comm, self.barrier.familiar)
         self.slowness, self._serve = Slowness(comm), comm.site.joint("serve", self._serve_here)
+        self.reports = Reports(self)
         self.opener: Member | None = None
         self.stopping = self.busy = self.interrupted = False
         self.steps = 0, 0.0, 0.0
@@ -72,11 +74,35 @@ class Members:
             comm.transport.close(patient and comm.pacing.in_step, lambda: comm.pipeline.busy)
             comm.pipeline.close()
 
+    def meet(self, purpose: Purpose, optimizer: int, origin: int, detail: Any) -> list[Any]:
+        """The barrier of one of the user's calls."""
+        if self.busy:
+            raise RuntimeError(
+                "save() or averaged() was called in the middle of a step or of another such call, "
+                "as from a signal handler. To save on a signal, call "
+                "Checkpoints.save_if_preempted() after each step."
+            )
+        if self.comm.local or self.comm.joining:
+            return [detail]
+        with self.occupied():
+            return self.wait(purpose, optimizer, origin, detail)
+
+    @contextmanager
+    def occupied(self) -> Iterator[None]:
+        before, self.busy = self.busy, True
+        try:
+            yield
+        finally:
+            self.busy = before
+
     def wait(self, purpose: Purpose, *call: Any) -> list[Any]:
         """At the barrier."""
-        return self.comm.site.share(
-            Header(purpose).describe(), partial(self.barrier.wait, purpose, *call)
-        )
+        self.reconfiguration.waiting = True
+        try:
+            job = partial(self.barrier.wait, purpose, *call)
+            return self.comm.site.share(Header(purpose).describe(), job)
+        finally:
+            self.reconfiguration.waiting = False
 
     def _service(self, optimizer: int, purpose: int, origin: int) -> Callable[..., None] | None:
         self.slowness.restart()  # This rank joins in what only others do.
@@ -105,6 +131,13 @@ class Member:
         """Take note of a signal, from its handler. Returns whether it is the job's first."""
         first, self._coordinator.stop = not self._coordinator.stop, number
         return first
+
+    def is_summoned(self, summon: bool) -> bool:
+        """Whether any rank, such as this one, has asked all to take their next step together."""
+        name = f"step {self._coordinator.steps}"
+        if summon:
+            self._coordinator.request(name)
+        return name in self._coordinator.requests
 
     def offer(self, purpose: Purpose, method: Callable[..., None], origin: int = 0) -> None:
         """Say how a waiting rank joins in. For `ROUND`, the method takes a step without an update.
@@ -139,24 +172,10 @@ class Member:
 
     def barrier(self, purpose: Purpose, origin: int, detail: Any) -> list[Any]:
         """Wait for all ranks, and return the details of those that have come for the same."""
-        if self._members.busy:
-            raise RuntimeError(
-                "save() or averaged() was called in the middle of a step or of another such call, "
-                "as from a signal handler. To save on a signal, call "
-                "Checkpoints.save_if_preempted() after each step."
-            )
-        if self._comm.local or self._comm.joining:
-            return [detail]
-        with self.occupied():
-            return self._members.wait(purpose, self.number, origin, detail)
+        return self._members.meet(purpose, self.number, origin, detail)
 
-    @contextmanager
-    def occupied(self) -> Iterator[None]:
-        before, self._members.busy = self._members.busy, True
-        try:
-            yield
-        finally:
-            self._members.busy = before
+    def occupied(self) -> AbstractContextManager[None]:
+        return self._members.occupied()
 
     @contextmanager
     def stepping(self, proposals: list[str]) -> Iterator[set[str]]:

@@ -3,7 +3,7 @@
 from typing import Any, TypeAlias
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchdec.network.communicator import Communicator
 from torchdec.network.member import Members
@@ -63,6 +63,32 @@ class Network:
         all of these nodes have the same list, so its first can do what rank 0 would.
         """
         return self._comm.reachable()
+
+    def sum(self, tensor: Tensor | float, secure: bool = False) -> Tensor:
+        """The sum of the reachable nodes' tensors, as a new one. Every node calls it.
+
+        Integers are summed exactly, and floats in float64.
+
+        Args:
+            tensor: This node's. In the simulator it has a leading node axis, and the sum has none.
+            secure: Mask it as `SecureAverage` does, so that the nodes learn only the sum.
+
+        Example:
+            >>> simulate("ring", nodes=3).sum(torch.tensor([10, 20, 30]))
+            tensor(60)
+        """
+        return self._members.reports.sum(tensor, bool(secure))
+
+    def gather(self, value: Any) -> dict[int, Any]:
+        """Each reachable node's JSON `value`, by its number. Every node calls it, and sees all.
+
+        A site's value is that of its first rank. In the simulator, give a list with each node's.
+
+        Example:
+            >>> simulate("ring", nodes=2).gather([{"loss": 0.5}, {"loss": 0.7}])
+            {0: {'loss': 0.5}, 1: {'loss': 0.7}}
+        """
+        return self._members.reports.gather(value)
 
     def replicate(self, model: nn.Module) -> nn.Module:
         """The model for the local nodes.

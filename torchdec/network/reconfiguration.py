@@ -55,7 +55,9 @@ class _Report(NamedTuple):
 
     Attributes:
         new: The peers to which it has a new link.
-        parted: The steps at which it lost touch with each rank that it cannot reach.
+        parted: The steps at which it lost touch with each rank that it cannot reach, or −1
+            if the two have never trained together.
+        waiting: Whether it only joins the others' steps, so that its own count and rate are stale.
     """
 
     generation: int
@@ -63,12 +65,13 @@ class _Report(NamedTuple):
     steps: int
     newcomer: bool
     parted: dict[str, int]
+    waiting: bool
 
 
 class Reconfiguration:
     """All ranks stop at one step, and agree anew on their edges.
 
-    The ranks that had stayed together form a part. The part that has taken the most steps leads,
+    The ranks that had stayed together form a part. The part with the most nodes leads,
     and the others get its state from neighbour to neighbour. A rank whose neighbour goes meanwhile
     drops out, and tries again. That serves a return, a late start, a bridge and a merge alike.
     """
@@ -82,6 +85,7 @@ class Reconfiguration:
         self.holders = weakref.WeakValueDictionary[str, Holder]()
         self._steps, self._parted = 0, dict[str, int]()
         self._noted: object = None
+        self.waiting = False
         # Until the next step: each holder's state, the rank that it is from, and this one's weight.
         self._states: dict[str, Tensor] = {}
         self._donor = -1
@@ -132,7 +136,9 @@ class Reconfiguration:
                     f"within {transport.timeout:g} s. They have ended, take no steps, or cannot be "
                     "reached, which the log then explains."
                 )
+            began = transport.clock.now()
             self.run()
+            deadline += transport.clock.now() - began
 
     def run(self) -> None:
         """Every rank calls it before the same step."""
@@ -140,7 +146,9 @@ class Reconfiguration:
         assert self._dialer is not None
         self._end_rounds()
         new, newcomer = transport.begin_reconfiguration(), self._dialer.newcomer
-        own = _Report(membership.view.generation, new, self._steps, newcomer, self._parted)
+        own = _Report(
+            membership.view.generation, new, self._steps, newcomer, self._parted, self.waiting
+        )
         ballots = comm.well_formed(transport.vote("gather", own), _Report)
         reports = {rank: _Report(*ballot.value) for rank, ballot in ballots.items()}
         edges = usable_edges(ballots)
@@ -150,7 +158,7 @@ class Reconfiguration:
         leaders = _leading_part(edges, reports)
         self._weight = _weights(leaders, reports).get(transport.rank)
         self._parted = {rank: at for rank, at in self._parted.items() if int(rank) not in reports}
-        if reports[leaders[0]].newcomer or not self._pass_on_state(leaders):
+        if reports[leaders[0]].newcomer or not self._pass_on_state(leaders, reports):
             self._weight = None
             for peer in transport.peers:
                 transport.lose(peer, "the job's state did not arrive.")
@@ -184,23 +192,29 @@ class Reconfiguration:
         for peer in (swap.peer for swap in swaps if swap.incoming != ours):
             self._transport.lose(peer, "the two have counted different ballots.")
 
-    def _pass_on_state(self, leaders: list[int]) -> bool:
-        """A rank that is cut off from its leader meanwhile gets zeros, also for the last byte."""
+    def _pass_on_state(self, leaders: list[int], reports: dict[int, _Report]) -> bool:
+        """A rank that is cut off from its donor meanwhile gets zeros, also for the last byte."""
         assert self._dialer is not None
-        rank, members = self._transport.rank, self._membership.view.members
-        asked = rank in leaders and not self._transport.peers.issubset(leaders)
+        rank, newcomer = self._transport.rank, self._dialer.newcomer
+        if len(leaders) == len(reports):
+            return True
+        donors = [node for node in leaders if not reports[node].waiting] or leaders
+        asked = rank in donors and not self._transport.peers.issubset(donors)
         data = encode(self._state()) if asked else _empty(0)
-        if len(leaders) < len(members):
-            length, whole = (torch.tensor(x, device="cpu") for x in ([len(data), rank], [True]))
-            self._comm.spread([length], leaders)
-            data = data if rank in leaders else data.new_empty(max(0, int(length[0])))
-            self._comm.spread([data, whole], leaders)
-            if rank not in leaders and whole:
-                self._donor, self._dialer.newcomer = int(length[1]), False
-                self._steps, self._parted, familiar, self._states = self._decode(data)
-                self._familiar.extend(site for site in familiar if site not in self._familiar)
-            return bool(whole)
-        return True
+        length, whole = (torch.tensor(x, device="cpu") for x in ([len(data), rank], [True]))
+        self._dialer.receiving = True
+        try:
+            self._comm.collectives.spread([length], donors)
+            data = data if rank in donors else data.new_empty(max(0, int(length[0])))
+            self._comm.collectives.spread([data, whole], donors)
+            self._dialer.newcomer = newcomer and not whole
+        finally:
+            self._dialer.receiving = False
+        if rank not in leaders and whole:
+            self._donor = int(length[1])
+            self._steps, self._parted, familiar, self._states = self._decode(data)
+            self._familiar.extend(site for site in familiar if site not in self._familiar)
+        return rank in leaders or bool(whole)
 
     def _state(self) -> list[Any]:
         """Each holder's state is encoded by itself, since a newcomer has yet to make the holder."""
@@ -239,20 +253,35 @@ def _leading_part(edges: list[Edge], reports: dict[int, _Report]) -> list[int]:
     together: nx.Graph[int] = nx.empty_graph(reports)
     together.add_edges_from((a, b) for a, b in edges if a in reports and b not in reports[a].new)
 
-    def claim(part: set[int]) -> tuple[bool, int, int]:
-        return not reports[min(part)].newcomer, sum(reports[n].steps for n in part), -min(part)
+    parts = [sorted(part) for part in nx.connected_components(together)]
+    trained = [part for part in parts if not reports[part[0]].newcomer] or parts
 
-    return sorted(max(nx.connected_components(together), key=claim))
+    def work(part: list[int]) -> tuple[int, int]:
+        return sum(reports[node].steps for node in part), -part[0]
+
+    # A part that has begun by itself, however large, must not replace one that has done more.
+    most = max(trained, key=work)[0]
+    kin = (part for part in trained if not _strangers(part[0], most, reports))
+    return max(kin, key=lambda part: (len(part), work(part)))
+
+
+def _strangers(a: int, b: int, reports: dict[int, _Report]) -> bool:
+    return -1 in (reports[a].parted.get(str(b)), reports[b].parted.get(str(a)))
 
 
 def _weights(leaders: list[int], reports: dict[int, _Report]) -> dict[int, float]:
-    """Each node's share of the steps since the parts lost touch, if the followers' matter."""
+    """Each node's share of the steps since the parts lost touch, if the followers' matter.
+
+    A part that was cut off steps faster, since it waits for fewer. That earns it nothing.
+    """
     followers = (node for node in reports if node not in leaders)
     since = {node: reports[node].parted.get(str(leaders[0]), -1) for node in followers}
     if not (since := {node: at for node, at in since.items() if at >= 0}):
         return {}
     since |= dict.fromkeys(leaders, min(since.values()))
     work = {node: max(0, r.steps - since.get(node, r.steps)) for node, r in reports.items()}
+    most = max(1, *(work[node] for node in leaders))
+    work = {node: most if node in leaders else min(steps, most) for node, steps in work.items()}
     total = sum(work.values())
     if total - sum(work[node] for node in leaders) <= _NEGLIGIBLE * total:
         return {}

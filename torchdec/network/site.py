@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdec.coordination import View
 from torchdec.network.encoding import decode, encode
+from torchdec.network.masks import Signer
 from torchdec.transport import Companion, Transport
 
 T = TypeVar("T")
@@ -30,11 +31,13 @@ class Site(Companion):
         transport: The links between the site's ranks, if it has several.
         ranks: The number of each site's ranks, in a job with a hub.
         late: Whether the job was running when this site came.
+        signer: Ties texts to this node, in a job with a hub.
         open_links: Gives a rank links of its own.
         on_close: Is called with the seconds that closing may take.
     """
 
     outer: Transport
+    signer: Signer | None = None
 
     def __init__(self, transport: Transport | None = None, group: Any = None) -> None:
         self.transport, self._group = transport, group

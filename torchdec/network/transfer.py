@@ -1,4 +1,4 @@
-"""Whole tensors on trees, uncompressed: their mean, or a copy for every node."""
+"""Whole tensors on trees, uncompressed: their mean, their sum, or a copy for every node."""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -7,6 +7,7 @@ from functools import lru_cache, partial
 import torch
 from torch import Tensor
 
+from torchdec._devices import widest
 from torchdec.coordination import Edge
 from torchdec.network.pipeline import Pipeline
 from torchdec.network.routes import MOST_TREES, SHORTEST_CHUNK, Routes, Side, Weights
@@ -45,8 +46,9 @@ class Transfers:
         sources: Sequence[int] | None,
         header: Pending | None = None,
         weights: Weights = None,
+        summing: bool = False,
     ) -> int:
-        """Overwrite tensors with their mean, or else with those of the nearest of the `sources`.
+        """Overwrite tensors with their mean or sum, or else with those of the nearest `sources`.
 
         A peer must send finite numbers for the first `finite`. The first pieces leave before the
         peers' `header` has come. Returns the bytes that this rank sends for a mean.
@@ -59,7 +61,8 @@ class Transfers:
                 routes = partial(self._routes, tuple(edges), roots, weights, tensor.device)
                 for values, own in _pieces(tensor.view(-1), routes):
                     weight = 1 if weights is None else weights[self._transport.rank]
-                    piece = _Piece(values, weight, self._blame if index < finite else None)
+                    kind = _Terms if summing else _Piece
+                    piece = kind(values, weight, self._blame if index < finite else None)
                     first_hop = 0 if roots is None else own.depth
                     sent.append(values[0].nbytes * sum(int(hop.messages[0]) for hop in own.hops))
                     round = TreeRound(own, piece, self._post, first_hop)
@@ -95,9 +98,8 @@ class _Piece:
     def add(self, box: Tensor, side: Side) -> None:
         for row, chunk, size in zip(self.vet(box, side), side.chunk_list, side.sizes, strict=True):
             if chunk not in self._sums:
-                self._sums[chunk] = (
-                    self._values[chunk].to(torch.float64, copy=True).mul_(self._weight)
-                )
+                own = self._values[chunk].to(widest(box.device), copy=True)
+                self._sums[chunk] = own.mul_(self._weight)
             self._sums[chunk].add_(row.view(self._values.dtype), alpha=size)
 
     def vet(self, box: Tensor, side: Side) -> Tensor:
@@ -107,6 +109,14 @@ class _Piece:
                     self._blame(sender)
                     row.zero_()  # Passing it on would get this node the blame.
         return box
+
+
+class _Terms(_Piece):
+    """Subtrees send their sums, in the tensor's own dtype. Integers wrap around."""
+
+    def add(self, box: Tensor, side: Side) -> None:
+        for row, chunk in zip(box, side.chunk_list, strict=True):
+            self._values[chunk].add_(row.view(self._values.dtype))
 
 
 class _Progress:

@@ -66,6 +66,12 @@ def node_in(names: Iterable[str]) -> int | None:
     return numbers.pop() if len(numbers) == 1 else None
 
 
+def dns_names(certificate: x509.Certificate) -> list[str]:
+    values = (extension.value for extension in certificate.extensions)
+    lists = (value for value in values if isinstance(value, x509.SubjectAlternativeName))
+    return [name for each in lists for name in each.get_values_for_type(x509.DNSName)]
+
+
 def _from_folder(node: int, folder: Path) -> list[ssl.SSLContext]:
     if missing := [name for name in _FILES if not (folder / name).is_file()]:
         raise ValueError(f"certificates= needs {', '.join(_FILES)}, but {folder} lacks {missing}.")
@@ -77,9 +83,7 @@ def _from_folder(node: int, folder: Path) -> list[ssl.SSLContext]:
             f"the files in {folder} cannot be used: {error}. They must be in PEM, and {_KEY} must "
             f"be the key of {_CERTIFICATE}, without a password."
         ) from None
-    lists = (e.value for e in own.extensions if isinstance(e.value, x509.SubjectAlternativeName))
-    names = [name for each in lists for name in each.get_values_for_type(x509.DNSName)]
-    if node_in(names) != node:
+    if node_in(names := dns_names(own)) != node:
         raise ValueError(
             f"{path} is for {names or 'no DNS name'}, but this is node {node}. Its subjectAltName "
             f"must have DNS:node-{node}.torchdec, and no other node."

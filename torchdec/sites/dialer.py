@@ -99,7 +99,7 @@ class SiteDialer(Dialer):
         stream = await self._meet(Edge(self._name, self._node, peer), place, unused)
         if self._node < peer:
             began = time.monotonic()
-            stream.say(self.newcomer)
+            stream.say(self.outside)
             self._welcome(peer, await stream.hear(bool))
             round_trip = time.monotonic() - began
             await choosing.acquire()
@@ -108,7 +108,7 @@ class SiteDialer(Dialer):
             stream.say([count, name, round_trip])
         else:
             self._welcome(peer, await stream.hear(bool))
-            stream.say(self.newcomer)
+            stream.say(self.outside)
             count, name, round_trip = await stream.hear(tuple[int, str, float])
         edges = (Edge(f"{name} {i}", self._node, peer) for i in range(1, min(count, _MOST_STREAMS)))
         more = asyncio.gather(
@@ -123,7 +123,7 @@ class SiteDialer(Dialer):
         return StreamLink([stream, *cast(list[Tls], others)], round_trip, relay)
 
     def _welcome(self, peer: int, newcomer: bool) -> None:
-        if (self.newcomer or self.starting) if newcomer else peer in self.distrusted:
+        if (self.outside or self.starting) if newcomer else peer in self.distrusted:
             raise ConnectionError("cannot be taken in now")
 
     async def _meet(self, edge: Edge, place: int, unused: ExitStack) -> Tls:

@@ -16,12 +16,13 @@ from torchdec.sites.dialer import SiteDialer
 from torchdec.sites.link import StreamLink
 from torchdec.sites.listener import Listener
 from torchdec.sites.roll import Job, Roll
+from torchdec.sites.signatures import Signatures
 from torchdec.sites.streams import spawn, start
 from torchdec.transport import BRIEFLY, Dialer, Link
 
 _log = logging.getLogger("torchdec")
 # It rises with every change to what travels between sites.
-PROTOCOL = 2
+PROTOCOL = 3
 # The seconds after which a wait is explained, and for the port of a killed site to become free.
 _EXPLAIN, _PORT_PATIENCE = 5.0, 8.0
 # The seconds that a job which outlives lost peers waits for its first links.
@@ -34,7 +35,7 @@ _users: Counter[Address] = Counter()
 
 
 class Entry:
-    """Attributes: `meanwhile`, which is called often during any wait."""
+    """Attributes: `meanwhile`, which is called often during any wait; `signer`, if any."""
 
     def __init__(
         self, arguments: Arguments, secret: str | bytes | None, timeout: float, tolerant: bool
@@ -42,6 +43,7 @@ class Entry:
         self._arguments, self._node, self._timeout = arguments, arguments.node, timeout
         self._tolerant, self.meanwhile = tolerant, lambda: None
         self._credentials = Credentials(arguments.node, secret, arguments.certificates)
+        self.signer = arguments.certificates and Signatures(arguments.certificates)
         self._listener: Listener | None = None
         self._roll: Roll | None = None
         self._addresses: Mapping[int, Address] = {}

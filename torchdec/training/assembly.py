@@ -7,6 +7,7 @@ from torchdec.core import Workspace
 from torchdec.exchange import EdgeReducer, MeanReducer, Reducer, Wire
 from torchdec.network import Communicator
 from torchdec.training.asynchronous import OwnPace
+from torchdec.training.edits import Edits
 from torchdec.training.mixing import Mixing
 from torchdec.training.options import Options
 from torchdec.training.outer import Outer, OwnOuterStep, SharedOuterStep
@@ -31,18 +32,18 @@ def open_reducer(
 
 
 def make_syncs(
-    options: Options, plan: Plan, space: Workspace, momentum: MomentumStep | None
+    options: Options, plan: Plan, space: Workspace, momentum: MomentumStep | None, edits: Edits
 ) -> list[Sync]:
     """One for the parameters, unless it would do nothing, and one for tracking."""
     reducer, period, delay = space.reducer, options.local_steps, options.lateness
     outer = options.outer if isinstance(options.outer, Outer) else Outer(1.0, 0.0)
     if options.exact_mean and not reducer.idle:
-        shared = momentum or SharedOuterStep(space, outer, at_once=delay == 0)
+        shared = momentum or SharedOuterStep(space, outer, delay == 0, edits)
         sync = Sync(reducer, shared, period, delay)
     elif options.mixing_has_momentum and reducer.idle:
         return []
     else:
-        rule: Mixing | OwnOuterStep = OwnOuterStep(space, plan, outer)
+        rule: Mixing | OwnOuterStep = OwnOuterStep(space, plan, outer, edits)
         if options.mixing_has_momentum:
             rule = Mixing(space, plan, options.overlaps, period)
         sync = Sync(reducer, rule, period, delay, None if options.single_round else rule.run_hook)

@@ -1,16 +1,17 @@
-"""What the nodes measure together for a shared momentum, by a few numbers in each round."""
+"""What the nodes measure together for a momentum on their mean, by a few numbers in each round."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from itertools import groupby
-from typing import Any, cast
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from torchdec.core import Workspace
 from torchdec.exchange import Download, MeanReducer, download
-from torchdec.registry import PERSONAL, Entry, Kind, Merge, Scope
+from torchdec.registry import Entry, Kind, Merge, Scope
+from torchdec.training.edits import Edits
 from torchdec.training.families import Family
 
 # The numbers in a round: these families' squared updates, and whether there was an edit.
@@ -31,23 +32,18 @@ class Gauge:
     A momentum would multiply an edit. A node that has seen one sends no update, and says so.
 
     The sums stay on the device, and the host reads them a step later.
-
-    Attributes:
-        edited: Whether this rank has seen an edit that has yet to be followed.
     """
 
-    def __init__(self, space: Workspace, families: Callable[[], list[Family | None]]) -> None:
-        self._space, self._families = space, families
+    def __init__(
+        self, space: Workspace, edits: Edits, families: Callable[[], list[Family | None]]
+    ) -> None:
+        self._space, self.edits, self._families = space, edits, families
         self._reducer = cast(MeanReducer, space.reducer)
         self._load_sums(None)
-        self._load_watch(None)
 
-    def entries(self) -> dict[str, Entry]:
-        sums = Entry(Kind(Scope.SHARED, Merge.RESET), lambda: self._sums, self._load_sums)
-        watch = Entry(
-            PERSONAL, lambda: [self.edited, self._width, self._checksum], self._load_watch
-        )
-        return {"gauge": sums, "edits": watch}
+    @property
+    def entry(self) -> Entry:
+        return Entry(Kind(Scope.SHARED, Merge.RESET), lambda: self._sums, self._load_sums)
 
     def gains(self) -> dict[Family, float]:
         """How many times the user's each family's steps are."""
@@ -79,28 +75,16 @@ class Gauge:
     def forget_edits(self) -> None:
         self._sums[0, -1].zero_()
         self._load_sums(self._sums)
-        self._load_watch(None)
-
-    def before_step(self) -> None:
-        """New columns come after the old ones."""
-        space = self._space
-        if 0 < self._width <= space.layout.width:
-            self.edited.logical_or_(self._add_up(self._width) != self._checksum)
-        elif not space.clock:
-            self.edited.logical_or_((space.layout.read() != space.reducer.references[0]).any())
-
-    def after_step(self) -> None:
-        self._width = self._space.layout.width
-        self._checksum = self._add_up(self._width)
+        self.edits.load(None)
 
     def board(self, columns: slice, update: Tensor) -> Tensor:
-        if not update.is_cpu or self.edited:
-            update.mul_(~self.edited)
+        if self.edits.possible:
+            update.mul_(~self.edits.seen)
         notes = self._space.layout.empty(NOTES).zero_()
         for index, squares in self._squares(columns, update):
             notes[:, index] += squares
         # Whoever has heard of an edit passes that on, since a loss may have kept it from others.
-        notes[:, -1] = self.edited | (self._sums[0, -1] > 0)
+        notes[:, -1] = self.edits.seen | (self._sums[0, -1] > 0)
         return notes
 
     def take(self, columns: slice, mean: Tensor) -> None:
@@ -112,7 +96,7 @@ class Gauge:
         self._sums[:, :-1].mul_(_KEPT ** (1 / len(self._reducer.fragments)))
         self._load_sums(self._sums)
         # A rank that its host speaks for is not heard. Its edit then counts for nothing.
-        self.edited.logical_and_((own[0, -1] == 0) | (mean[0, -1] > 0))
+        self.edits.seen.logical_and_((own[0, -1] == 0) | (mean[0, -1] > 0))
 
     def _squares(self, columns: slice, x: Tensor) -> Iterator[tuple[int, Tensor]]:
         """Each row's squared norm in some columns, with the index of their family."""
@@ -120,25 +104,10 @@ class Gauge:
             if family in _MEASURED:
                 yield _MEASURED.index(family), _norms(x[:, part], self._sums.dtype).square_()
 
-    def _add_up(self, width: int) -> Tensor:
-        """The bits of the first columns, as integers. Every device finds the same sum."""
-        layout, size = self._space.layout, self._reducer.bucket_size
-        parts: Iterable[Tensor] = layout.pieces(slice(0, width))
-        if not layout.like.is_cpu:  # There a copy costs less than an operation for each piece.
-            parts = (layout.read(slice(i, min(i + size, width))) for i in range(0, width, size))
-        sums = [part.view(torch.int32).sum(dtype=torch.int32) for part in parts]
-        return torch.stack(sums).sum(dtype=torch.int32)
-
     def _load_sums(self, sums: Tensor | None) -> None:
         """The first row has the mean of the nodes' notes, and the second the mean's own squares."""
         self._sums = self._space.layout.like.new_zeros(2, NOTES) if sums is None else sums
         self._read: Download = download(self._sums.clone())
-
-    def _load_watch(self, saved: list[Any] | None) -> None:
-        no = self._space.layout.like.new_zeros((), dtype=torch.bool)
-        edited, width, checksum = saved or (no, 0, no.int())
-        self.edited: Tensor = edited
-        self._width, self._checksum = width, checksum
 
 
 def _norms(x: Tensor, dtype: torch.dtype) -> Tensor:

@@ -10,15 +10,17 @@ from torchdec.exchange import MeanReducer
 from torchdec.registry import Entry, Kind, Merge, Scope
 from torchdec.topology import graphs_of
 from torchdec.training.auto_traffic import Stopwatch
+from torchdec.training.edits import KEEPS_EDITING
 from torchdec.training.families import Family, Steps
 from torchdec.training.options import Options
+from torchdec.training.outer import Outer
 from torchdec.training.traffic import Choice, Menu, outer_step
 
 _log = logging.getLogger("torchdec")
 # A round is too long from the larger number of steps. From the smaller, it is if it takes eight
 # times as many as a large model's.
 _LONG, _VERY_LONG = 32, 200
-# The rounds that must pass between two edits of the weights, for the momentum to stay shared.
+# The rounds that must pass between two edits of the weights, for the outer step to stay.
 _RARE = 200
 
 
@@ -33,14 +35,15 @@ class Limit:
     def __init__(self, space: Workspace, given: Options, steps: Steps) -> None:
         self._space, self._given, self._steps = space, given, steps
         self._reducers = cast(dict[str, MeanReducer], space.reducers)
-        self._active = (given.traffic is not None or given.shares_momentum) and space.comm.size > 1
+        self._active = space.comm.size > 1 and given.exact_mean
+        self._active &= given.traffic is not None or given.amplifies
         self.options: Options | None = given
         self.local_size = 1
         self._choice: Choice | None = None
         self._first: Choice | None = None
-        # When the weights were last edited, and whether that has ended the shared momentum.
+        # When the weights were last edited, and whether that has ended the outer step.
         self._edit: int | None = None
-        self._own_momentum = False
+        self._plain = False
         hosts = given.traffic is not None and not (space.shard.name or space.comm.site.ranks)
         self._given_size = (
             graphs_of(space.comm.topology).local_size if hosts and self._active else 1
@@ -55,7 +58,7 @@ class Limit:
     def entries(self) -> dict[str, Entry]:
         """Another job chooses anew, since it may have another size."""
         kind = Kind(Scope.SHARED, Merge.MEAN)  # Parts that have trained apart may differ in it.
-        edit = Entry(kind, lambda: [self._edit, self._own_momentum], self._load_edit)
+        edit = Entry(kind, lambda: [self._edit, self._plain], self._load_edit)
         choice = Entry(
             Kind(Scope.SHARED, Merge.RESET),
             lambda: self._choice and list(self._choice),
@@ -70,23 +73,24 @@ class Limit:
                 self._space.start_from_the_mean()
 
     def after_edit(self) -> None:
-        """Every rank calls it. A shared momentum cannot follow weights that keep being edited."""
+        """Every rank calls it. A momentum cannot follow weights that keep being edited."""
         assert self.options is not None
         last, self._edit = self._edit, self._space.clock
         if last is None or self._edit - last >= _RARE * self.options.local_steps:
             self._space.start_from_the_mean()
             return
-        self._own_momentum = True
+        outer, self._plain = self.options.outer, True
         self._adopt(self._choice)
+        self._space.start_from_the_mean()
         warnings.warn(
-            "the loop keeps changing the weights outside step(), which a shared momentum would "
-            "multiply. From here on each node keeps its own, which learns more slowly. To start "
-            f"like that, pass outer={self.options.outer}.",
+            f"{KEEPS_EDITING.format(outer)} From here on the nodes take the plain mean, and each "
+            f"keeps its own momentum, which learns more slowly. To start like that, pass "
+            f"outer={self.options.outer}.",
             stacklevel=1,
         )
 
     def _load_edit(self, saved: list[Any] | None) -> None:
-        self._edit, self._own_momentum = saved or (None, False)
+        self._edit, self._plain = saved or (None, False)
 
     def _menu(self) -> Menu:
         return Menu(self._reducers["x"], self._given, self._steps)
@@ -120,10 +124,11 @@ class Limit:
         self._choice, self._stopwatch, given = choice, Stopwatch(self._space), self._given
         self.local_size = self._given_size if choice is None or choice.by_host else 1
         options = replace(given) if choice is None else choice.applied_to(given)
-        if self._own_momentum and options.shares_momentum:
+        if self._plain:
             nodes = self._space.comm.size // self.local_size
             outer = outer_step(options.local_steps, nodes, self._steps.adaptive)
-            options = replace(options, outer=outer)
+            fits = options.shares_momentum and not outer.moves
+            options = replace(options, outer=outer if fits else Outer(1.0, 0.0))
         self.options = None if choice is None and given.traffic is not None else options
         for name, reducer in self._reducers.items():
             fragments, coding = options.messages(name)

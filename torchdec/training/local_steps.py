@@ -12,9 +12,10 @@ from torchdec import combinations
 from torchdec.consensus import Plan
 from torchdec.core import Groups, Layout, Workspace, apply_prox, averaged_gradients
 from torchdec.exchange import MeanReducer, Wire, channel_for, host_mean
-from torchdec.registry import AVERAGED, COMMON, PERSONAL, Entry, Kinds
+from torchdec.registry import AVERAGED, COMMON, KEPT, PERSONAL, Entry, Kinds
 from torchdec.training.assembly import make_syncs
 from torchdec.training.clipping import clip_gradients
+from torchdec.training.edits import Edits
 from torchdec.training.families import Family, Steps, overridden
 from torchdec.training.gauge import Gauge
 from torchdec.training.limit import Limit
@@ -50,6 +51,7 @@ class LocalSteps:
             "*": PERSONAL,
             "outer momentum": AVERAGED,
             "momentum": COMMON,
+            **dict.fromkeys(("correction", "anchor", "anchored"), KEPT),
         }
         self._families = families
         self._momentum: MomentumStep | None = None
@@ -72,13 +74,13 @@ class LocalSteps:
         unfit = {"an unknown optimizer": not all(steps.families), "prox": proximal}
         if self._options.shares_momentum:
             combinations.check({"SharedMomentum", "TreeAverage", *combinations.present(unfit)})
-        self._limit, self._gauge = Limit(space, self._options, steps), Gauge(space, self._families)
+        self._limit, self._edits = Limit(space, self._options, steps), Edits(space)
+        self._gauge = Gauge(space, self._edits, self._families)
         if self._limit.local_size > 1:
             self._host_wire = Wire(space.comm, space.layout.like, None)
         self._assemble()
         space.wishes = self._wishes
-        entries = self._limit.entries()
-        return entries and entries | self._gauge.entries()
+        return self._limit.entries() | {"gauge": self._gauge.entry, "edits": self._edits.entry}
 
     def step(self, optimizer: torch.optim.Optimizer) -> None:
         if self._assembled is not self._limit.options or (
@@ -88,8 +90,12 @@ class LocalSteps:
         space, groups, momentum = self._space, optimizer.param_groups, self._momentum
         options = self._assembled or self._options
         scale = options.outer.inner_scale if isinstance(options.outer, Outer) else 1.0
-        if momentum is not None:
-            self._gauge.before_step()
+        if watching := self._watches_edits:
+            self._edits.before_step()
+            if not space.clock and self._rides:
+                self._edits.seen.logical_or_(
+                    (space.layout.read() != space.reducer.references[0]).any()
+                )
         averaged = self._limit.local_size > 1 or space.comm.site.replicated
         altered = averaged or options.tracking or options.max_grad_norm is not None
         with self._hosts_gradients(groups) as stepping:
@@ -104,6 +110,8 @@ class LocalSteps:
                 ):
                     self._local_step(optimizer, space.layout, momentum is not None, altered)
         self._exchange(options, paces)
+        if watching:
+            self._edits.after_step()
         self._limit.after_step()
 
     def answer(self) -> Tensor:
@@ -122,20 +130,30 @@ class LocalSteps:
             self._limit.after_edit()
             self._gauge.forget_edits()
 
-        return {"follow an edit": follow} if self._momentum and self._gauge.heard_of_an_edit else {}
+        return {"follow an edit": follow} if self._rides and self._gauge.heard_of_an_edit else {}
+
+    @property
+    def _watches_edits(self) -> bool:
+        """A run from format 2 goes on with its messages, which cannot tell of one."""
+        amplifies = self._assembled is not None and self._assembled.amplifies
+        return amplifies and (not self._rides or bool(self._space.reducer.ends))
 
     def _assemble(self) -> None:
         space, options = self._space, self._limit.options
         self._assembled, self._momentum = options, None
+        self._rides = False
         if isinstance(reducer := space.reducer, MeanReducer):
-            reducer.rider = None
+            self._rides = options is not None and options.amplifies
+            reducer.rider = self._gauge if self._rides else None
             if options is not None and isinstance(outer := options.outer, SharedMomentum):
                 space.memory.setdefault("momentum", self._steps.momentum)
-                period, reducer.rider = options.local_steps, self._gauge
-                self._momentum = MomentumStep(space, self._gauge, outer, period, options.lateness)
+                period, delay = options.local_steps, options.lateness
+                self._momentum = MomentumStep(space, self._gauge, outer, period, delay)
             reducer.memory.pop("outer momentum" if self._momentum else "shared momentum", None)
         self._syncs = (
-            [] if options is None else make_syncs(options, self.plan, space, self._momentum)
+            []
+            if options is None
+            else make_syncs(options, self.plan, space, self._momentum, self._edits)
         )
         if not self._options.asynchronous:
             self._space.member.explain_waits(self._space.layout.like.device)
@@ -160,8 +178,6 @@ class LocalSteps:
             layout.write(prox(layout.read()))
         for sync in self._syncs:
             sync.step(steps)
-        if self._momentum is not None:
-            self._gauge.after_step()
         if proximal and not options.overlaps:
             layout.write(prox(layout.read()))
 

@@ -92,13 +92,16 @@ class Options:
     def shares_momentum(self) -> bool:
         return isinstance(self.outer, SharedMomentum)
 
+    @property
+    def amplifies(self) -> bool:
+        """Whether the nodes go further along an update than the local steps went, or less far."""
+        return self.outer.moves if isinstance(self.outer, Outer) else self.outer is not None
+
     def messages(self, channel: str) -> tuple[int, Coding]:
         """The fragments and the coding of a channel. Adam would blow up any noise in tracking's."""
         if channel != "x":
             return 1, Coding(keeps_zeros=True)
-        return self.fragments, Coding(
-            prompt=True, notes=NOTES
-        ) if self.shares_momentum else Coding()
+        return self.fragments, Coding(prompt=self.shares_momentum, notes=NOTES * self.amplifies)
 
     @property
     def single_round(self) -> bool:
@@ -107,8 +110,7 @@ class Options:
     @property
     def mixing_has_momentum(self) -> bool:
         """An outer step that moves anything takes its place, and delays would upset it."""
-        moves = isinstance(self.outer, Outer) and (self.outer.lr, self.outer.momentum) != (1, 0)
-        return not (moves or self.exact_mean or self.asynchronous or self.fragments > 1)
+        return not (self.amplifies or self.exact_mean or self.asynchronous or self.fragments > 1)
 
     @property
     def overlaps(self) -> bool:

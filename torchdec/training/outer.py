@@ -1,6 +1,7 @@
 """The outer step, which follows a stretch of local steps."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -9,8 +10,12 @@ from torch import Tensor
 from torchdec import _checks
 from torchdec.consensus import Plan
 from torchdec.core import Workspace
-from torchdec.exchange import Result, channel_for
+from torchdec.exchange import Result, channel_for, download
+from torchdec.training.edits import KEEPS_EDITING, Edits
 from torchdec.training.pace import Pace
+
+# Edits before so many outer steps in a row get a warning.
+_OFTEN = 3
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,11 @@ class Outer:
         if _checks.non_negative("Outer's momentum", self.momentum) >= 1:
             raise ValueError(f"Outer's momentum must be below 1, but is {self.momentum}.")
 
+    @property
+    def moves(self) -> bool:
+        """Whether it does more than take the update as it is."""
+        return (self.lr, self.momentum) != (1, 0)
+
 
 class SharedOuterStep:
     """All nodes hold the same anchor, and move it by the exact mean of their updates.
@@ -57,8 +67,8 @@ class SharedOuterStep:
     The anchor is the reducer's reference. `at_once` says that no step comes between a round's ends.
     """
 
-    def __init__(self, space: Workspace, outer: Outer, at_once: bool) -> None:
-        self._space, self._outer, self._at_once = space, outer, at_once
+    def __init__(self, space: Workspace, outer: Outer, at_once: bool, edits: Edits) -> None:
+        self._space, self._outer, self._at_once, self._edits = space, outer, at_once, edits
 
     def prepare(self, paces: Sequence[Pace]) -> None: ...
 
@@ -71,19 +81,27 @@ class SharedOuterStep:
         move = _outer_step(
             self._outer, anchor := reducer.references[0], mean, reducer.memory, columns
         )
+        # Edited weights stay as they are, until all nodes start from their mean.
+        edited = self._edits.seen if self._outer.moves and self._edits.possible else None
         if self._at_once:
             # The same in exact arithmetic, and it leaves the nodes equal to the bit.
-            layout.write(anchor[:, columns].expand_as(own), columns)
+            x = anchor[:, columns].expand_as(own)
+            layout.write(x if edited is None else layout.read(columns).where(edited, x), columns)
         else:
-            layout.add(torch.sub(move, own, out=own), columns)
+            change = torch.sub(move, own, out=own)
+            layout.add(change if edited is None else change.mul_(~edited), columns)
 
 
 class OwnOuterStep:
-    """Each node has an anchor of its own. It takes the outer step from there, and then mixes."""
+    """Each node has an anchor of its own. It takes the outer step from there, and then mixes.
 
-    def __init__(self, space: Workspace, plan: Plan, outer: Outer) -> None:
-        self._space, self._plan, self._outer = space, plan, outer
-        self._anchored = (outer.lr, outer.momentum) != (1, 0)
+    After an edit of the weights, each fragment's anchor and momentum begin anew at its next turn.
+    """
+
+    def __init__(self, space: Workspace, plan: Plan, outer: Outer, edits: Edits) -> None:
+        self._space, self._plan, self._outer, self._edits = space, plan, outer, edits
+        self._anchored, self._skipped = outer.moves, 0
+        self._was_edited: Callable[[], object] = bool
 
     def prepare(self, paces: Sequence[Pace]) -> None:
         space, width = self._space, self._space.layout.width
@@ -95,6 +113,7 @@ class OwnOuterStep:
     def outgoing(self, columns: slice) -> list[Tensor]:
         layout, memory = self._space.layout, self._space.memory
         if self._anchored:
+            self._follow_edits(columns)
             update = layout.read(columns).sub_(memory["anchor"][:, columns])
             move = _outer_step(self._outer, memory["anchor"], update.clone(), memory, columns)
             layout.add(move.sub_(update), columns)
@@ -104,6 +123,26 @@ class OwnOuterStep:
         self._space.layout.add(result.change, result.columns)
         if self._anchored:
             self._space.memory["anchor"][:, result.columns].add_(result.change)
+
+    def _follow_edits(self, columns: slice) -> None:
+        space, edits, turns = self._space, self._edits, len(self._space.reducer.fragments)
+        left = space.memory.get("turns after an edit", edits.seen.int() * 0)
+        left = torch.where(edits.seen, turns, left)
+        space.memory["turns after an edit"], edited = (left - 1).clamp_(min=0), left > 0
+        edits.seen.zero_()
+        if not edited.is_cpu or edited:
+            anchor = space.memory["anchor"][:, columns]
+            torch.where(edited, space.layout.read(columns), anchor, out=anchor)
+            if "outer momentum" in space.memory:
+                space.memory["outer momentum"][:, columns].mul_(~edited)
+        self._skipped = self._skipped + 1 if self._was_edited() else 0
+        self._was_edited = download(edited)
+        if self._skipped == _OFTEN * turns:
+            warnings.warn(
+                f"{KEEPS_EDITING.format('the outer step')} So that step is skipped. To keep "
+                "weights in bounds, use prox= or a parametrization.",
+                stacklevel=1,
+            )
 
     def run_hook(self, y: Tensor) -> Tensor:
         return self._plan(y, 1.0, channel_for(self._space.reducer))

@@ -26,7 +26,7 @@ def resonates(space: Workspace, residual: Tensor, scale: Tensor) -> bool:
     """
     memory, floor = space.memory, 10 * torch.finfo(scale.dtype).eps * scale
     watch = memory.setdefault("resonance", _fresh_watch(space.clock, alarms=0))
-    squares = residual.square().sum() + floor.double().square().sum()
+    squares = residual.square().sum() + floor.to(residual).square().sum()
     watch["squares"], watch["count"] = squares + watch["squares"], watch["count"] + 1
     age = space.clock + 1 - watch["start"]
     if age < max(_FIRST_WINDOW, _WIDENING * (age - watch["count"])):

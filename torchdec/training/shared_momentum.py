@@ -127,6 +127,6 @@ class MomentumStep:
         if self._at_once:
             # The same in exact arithmetic, and it leaves the nodes equal to the bit.
             edited = layout.read(columns).add_(mean)
-            layout.write(torch.where(self._gauge.edited, edited, anchor), columns)
+            layout.write(torch.where(self._gauge.edits.seen, edited, anchor), columns)
         else:
             layout.add(torch.sub(mean, own, out=own), columns)

@@ -40,6 +40,7 @@ class Sync:
     def step(self, steps: int) -> None:
         """Follow the local step of that number, counted from 1."""
         reducer, count = self.reducer, len(self.reducer.fragments)
+        self.catch_up()
         due = (turn := self._turns(steps)) > self._turns(steps - 1)
         # The rounds that may outlast this step, and the fragments from the newest round's back.
         late = 1 if self.delay is None else min(count, turn - self._turns(steps - self.delay))
@@ -54,6 +55,13 @@ class Sync:
             start = self._step_of(turn - age)
             end = self._step_of(turn + 1) if self.delay is None else start + self.delay
             reducer.advance(recent[age], (steps + 1 - start) / (end - start))
+
+    def catch_up(self) -> None:
+        """Take the rounds that were missed. Otherwise frequent losses could starve a fragment."""
+        missed, self.reducer.missed = self.reducer.missed, []
+        for fragment in missed:
+            self.reducer.start(fragment, self.rule.outgoing, self.rule.apply)
+            self.reducer.finish(fragment, self.rule.apply)
 
     def _start(self, fragment: int) -> None:
         reducer, rule, columns = self.reducer, self.rule, self.reducer.fragments[fragment]

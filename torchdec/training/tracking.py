@@ -40,6 +40,8 @@ class Tracking:
         """
         space, owed = self._space, self._space.memory.setdefault("owed", {})
         h, total = space.vector("correction"), space.vector("gradient sum")
+        if space.comm.membership.view.generation and "centred" not in space.memory:
+            self._centre(h)
         found = {s: s.param.grad for s in space.layout.slots if s.param.grad is not None}
         if any(grad.is_sparse for grad in found.values()):
             raise ValueError("tracking=True corrects every entry, and needs dense gradients.")
@@ -56,6 +58,13 @@ class Tracking:
             for slot, grad, correction in zip(found, grads, corrections, strict=True):
                 if slot.index in owed:
                     grad.add_(correction, alpha=owed.pop(slot.index))
+
+    def _centre(self, h: Tensor) -> None:
+        """After a reconfiguration. Ranks that have joined take what the others' sum lacks."""
+        space, lacks = self._space, (~h.any(dim=1, keepdim=True)).to(h.dtype)
+        space.reducer.wire.average([mean := h.clone(), share := lacks.clone()])
+        h.sub_(mean.mul_(torch.where(share > 0, lacks / share, 1)))
+        space.memory["centred"] = True
 
     def outgoing(self, columns: slice) -> list[Tensor]:
         if self._space.comm.tolerant:

@@ -26,15 +26,21 @@ class Dialer(ABC):
 
     Attributes:
         newcomer: Whether this rank still lacks the job's state. Two such have nothing to exchange.
+        receiving: Whether that state is on its way. A later rank may then wait for this one.
         distrusted: Peers that have sent nonsense. They are let in again only as newcomers.
         offers: The new links, each with the time at which it was made.
     """
 
     def __init__(self, newcomer: bool) -> None:
-        self.newcomer, self.distrusted = newcomer, set[int]()
+        self.newcomer, self.receiving, self.distrusted = newcomer, False, set[int]()
         self.offers: dict[int, tuple[Link, float]] = {}
         self._wanted: set[int] = set()
         self._lock, self._closed = threading.RLock(), threading.Event()
+
+    @property
+    def outside(self) -> bool:
+        """Whether the job has yet to take this rank in."""
+        return self.newcomer and not self.receiving
 
     def want(self, peers: set[int]) -> None:
         """Dial these peers from now on, and no others. Any thread may call it."""
@@ -122,14 +128,14 @@ class StoreDialer(Dialer):
     def _meet(self, store: Any, peer: int) -> str | None:
         own, ours, theirs, news = self._own, challenge(), "", time.monotonic()
         while peer in self._wanted:
-            if not self.newcomer:
+            if not (outside := self.outside):
                 answer(store, own, peer)
             record = read(store, f"dials/{peer}-{own.rank}", tuple[str, bool, str])
             before, (theirs, new, proof) = theirs, record or ("", False, "")
             news = news if theirs == before else time.monotonic()
-            welcome = not (new and self.newcomer) and (new or peer not in self.distrusted)
-            reply = own.secret.prove("dial", own.rank, ours, theirs, self.newcomer, own.setup)
-            write(store, f"dials/{own.rank}-{peer}", [ours, self.newcomer, reply * welcome])
+            welcome = not (new and outside) and (new or peer not in self.distrusted)
+            reply = own.secret.prove("dial", own.rank, ours, theirs, outside, own.setup)
+            write(store, f"dials/{own.rank}-{peer}", [ours, outside, reply * welcome])
             if welcome and own.secret.accepts(proof, "dial", peer, theirs, ours, new, own.setup):
                 return "".join(sorted([ours, theirs]))
             self._closed.wait(min(_IDLE, _EAGER + (time.monotonic() - news) / 10))

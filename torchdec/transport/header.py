@@ -16,6 +16,8 @@ class Purpose(IntEnum):
     FREEZE = 4
     EXIT = 5
     RECONFIGURE = 6
+    SUM = 7
+    GATHER = 8
 
 
 class Header(NamedTuple):
@@ -42,6 +44,8 @@ class Header(NamedTuple):
             Purpose.AVERAGE: "in averaged()",
             Purpose.SAVE: "saving or restoring the job",
             Purpose.FREEZE: "agreeing on frozen parameters",
+            Purpose.SUM: "in network.sum()",
+            Purpose.GATHER: "in network.gather()",
             Purpose.EXIT: "at its end",
             Purpose.RECONFIGURE: "reconfiguring, for a rank or a link that has come back",
         }

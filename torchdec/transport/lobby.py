@@ -8,8 +8,11 @@ from torchdec.transport.diagnosis import explain_store
 from torchdec.transport.secret import CURE, Secret, challenge
 from torchdec.transport.store import Store, read, write
 
-# Seconds that rank 0 waits for more ranks once it has enough. A running job answers sooner.
-_GRACE = 1.0
+# Seconds that rank 0 waits for more ranks once it has enough. A running job answers sooner, though
+# it takes some ten round trips to find the new store, and up to three seconds to give up the old.
+_GRACE = 6.0
+# Seconds for the other ranks to read that the set-ups differ.
+_LAST_LOOK = 1.0
 # Seconds for the port of a rank 0 that was killed to become free.
 _PORT_PATIENCE = 8.0
 
@@ -104,11 +107,12 @@ class Lobby:
         if len(self._present) < (self._fewest or self._size):
             return None
         self._enough_since = self._enough_since or time.monotonic()
-        if len(self._present) < self._size and time.monotonic() < self._enough_since + _GRACE:
+        grace = min(_GRACE, self._timeout / 2)
+        if len(self._present) < self._size and time.monotonic() < self._enough_since + grace:
             return None
         write(self.store, f"{self._name}/ranks", sorted(self._present.items()))
         if any(setup != self._own.setup for setup in self._present.values()):
-            time.sleep(_GRACE)  # The store may end with this rank, and the others have yet to look.
+            time.sleep(_LAST_LOOK)  # The store may end with this rank.
         return self._follow()
 
     def _follow(self) -> Start | None:

@@ -238,7 +238,10 @@ class Transport:
         # Fresh movement is passed on at once, or it would be stale at the end of a long chain.
         if max(now - self._last_beat, moved - self._last_told) > self.timeout / _BEATS:
             self._last_beat, self._last_told = now, moved
-            self._tell(self.peers, ["alive", float(now - moved)])
+            self._tell(self.peers, alive := ["alive", float(now - moved)])
+            # A rank that joins may have to wait for a long step, or for another's transfer.
+            for link, _ in self.dialer.offers.values() if self.dialer else ():
+                link.tell(json.dumps(alive).encode())
             self.companion.beat(now, moved)
 
     def lose(self, peer: int, cause: str) -> None:

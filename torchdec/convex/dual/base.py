@@ -73,7 +73,7 @@ class DualOptimizer(PlannedOptimizer):
         `AffineConstraint` it is `‖Ax − b‖`.
         """
         x = self._answer()
-        self._comm.average([mean := x.clone()])
+        self._comm.collectives.average([mean := x.clone()])
         errors = x - mean, self._comm.constraint.violation(x)
         return math.sqrt(self._comm.mean(sum(float(error.square().sum()) for error in errors)))
 

@@ -103,7 +103,7 @@ class NonsmoothOptimizer(PlannedOptimizer):
         def mean_subgradient(x: Tensor) -> Tensor:
             total = sum((subgradient(x) for _ in range(samples)), torch.zeros_like(x))
             # The loss need not be finite outside the ball. The search then ends.
-            self._comm.average([total], finite=0)
+            self._comm.collectives.average([total], finite=0)
             return total / samples
 
         prox: Prox = (lambda x, _: x) if self._prox is None else self._project

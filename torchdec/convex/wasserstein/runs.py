@@ -98,7 +98,7 @@ class Runs:
         def reply() -> Tensor:
             return measures.reply(potentials, batch, self._generators("pilot")).clamp(min=1e-300)
 
-        self._comm.average([mixture := reply().to(self._wire)])
+        self._comm.collectives.average([mixture := reply().to(self._wire)])
         mixture = mixture.double().clamp(min=1e-300)
         for _ in range(50):  # Sinkhorn's iteration
             potentials = potentials + measures.reg * (mixture / reply()).log()

@@ -125,7 +125,7 @@ def _common_mass(measures: Measures, comm: Communicator, setup: dict[str, str]) 
 
 
 def _check_agreement(estimate: Tensor, comm: Communicator, tolerance: float) -> None:
-    comm.average([mean := estimate.to(torch.float32, copy=True)])
+    comm.collectives.average([mean := estimate.to(torch.float32, copy=True)])
     distances = comm.gather(float((estimate - mean).abs().sum(dim=1).max()), float)
     if (distance := max(distances.values())) > tolerance:
         warnings.warn(
