@@ -11,7 +11,7 @@ import torch
 
 import torchdec
 from torchdec import Chebyshev, Exact, Gossip, Int8, Outer, QuadraticPenalty, TopK, TreeAverage
-from torchdec.combinations import AUTO, CONTINUE, RULES
+from torchdec.combinations import AUTO, CONTINUE, OUTER_OPTIMIZER, OWN_ROUNDS, RULES
 
 NODES, STEPS = 3, 70
 POINTS = torch.tensor([[0.0], [1.0], [2.0]]) + torch.linspace(0, 1, 600)
@@ -43,6 +43,10 @@ OPTIONS = {
     "Exact": ({"consensus": Exact()}, "consensus"),
     "TreeAverage": ({"consensus": TreeAverage()},),
     "QuadraticPenalty": ({"penalty": QuadraticPenalty(200.0)}, "penalty"),
+    "SecureAverage": ({"consensus": torchdec.SecureAverage()},),
+    OWN_ROUNDS: ({"local_steps": None},),
+    OUTER_OPTIMIZER: ({"outer": lambda params: torch.optim.SGD(params, 0.9, 0.3)}, "outer"),
+    "private": ({"private": ["own"]},),
     CONTINUE: ({"on_failure": "continue"},),
     "min_nodes": ({"min_nodes": 2},),
     "bridge": ({"bridge": True},),
@@ -62,8 +66,13 @@ def can_be_written(a, b):
 def reasons(names):
     """Patterns for those of the rules that apply."""
     features = {*names, *(other for name in names for other in OPTIONS[name][1:])}
-    if "L" in features and features.isdisjoint(["Gossip()", "consensus", "TreeAverage", "penalty"]):
+    if "L" in features and features.isdisjoint(
+        ["Gossip()", "consensus", "TreeAverage", "SecureAverage", "penalty"]
+    ):
         features.add("Exact")
+    hooks = "Gossip()", "consensus", "SecureAverage", "penalty", "traffic"
+    if features & {OWN_ROUNDS, OUTER_OPTIMIZER} and features.isdisjoint(hooks):
+        features.add("TreeAverage")
     if "traffic" in features or "TreeAverage" in features:
         features.discard("a lossy compressor")  # An exact mean has no reference for each edge.
     return [
@@ -89,12 +98,18 @@ def train(rank, arguments):
     else:
         network = torchdec.connect(topology, **connecting)
     x = torch.zeros(len(network.nodes), POINTS.shape[1], requires_grad=True)
-    optimizer = torchdec.DecentralizedSTM([x], network=network, **arguments)
+    params = [x]
+    if "private" in arguments:
+        x = torch.nn.Parameter(x)
+        params = torch.nn.ParameterDict({"x": x, "own": torch.zeros(len(x), 1)})
+    optimizer = torchdec.DecentralizedSTM(params, network=network, **arguments)
     for step in range(STEPS):
         if "lr" in arguments:
             optimizer.param_groups[0]["lr"] = 0.3 * max(0, 1 - step / (0.7 * STEPS)) ** 2
         x.grad = x.detach() - POINTS[network.nodes]
         optimizer.step()
+        if arguments.get("local_steps", 1) is None:
+            optimizer.exchange()
         memory.world().sleep(0.5)
     with optimizer.solution():
         return x.detach().clone()

@@ -13,6 +13,7 @@ from torchdec.consensus import (
     Gossip,
     Penalty,
     QuadraticPenalty,
+    SecureAverage,
     TreeAverage,
 )
 from torchdec.convex import (
@@ -85,6 +86,7 @@ __all__ = [
     "RandK",
     "RestartedRRMA",
     "ScheduledSampler",
+    "SecureAverage",
     "SharedMomentum",
     "Simplex",
     "Sliding",

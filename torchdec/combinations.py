@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 CONTINUE, AUTO, PLANNED = 'on_failure="continue"', 'traffic="auto"', "a planned method"
+OWN_ROUNDS, OUTER_OPTIMIZER = "local_steps=None", "an outer optimizer"
 
 
 class Rule(NamedTuple):
@@ -27,7 +28,7 @@ def _needs(given: str, *needed: str, reason: str) -> Rule:
 
 
 # An option is known by its keyword, if it is given a value other than its default. "consensus"
-# stands for any hook but Gossip() and TreeAverage(). The first rule that applies is the error.
+# stands for any hook but Gossip() and the two averages. The first rule that applies is the error.
 RULES = [
     _not_with(CONTINUE, "NCCL",
         reason='NCCL cannot outlive a lost peer. Use backend="gloo" with {0}.'),
@@ -46,6 +47,19 @@ RULES = [
     _not_with("negative weights", CONTINUE, "asynchronous",
         reason="with {1}, a node may mix over only some of its edges, which negative weights would "
         "make unstable. Use weights of zero or more."),
+    _not_with("SecureAverage", "traffic", "compressor", "fragments", "delay", "SharedMomentum",
+        "penalty", "asynchronous", "L",
+        reason="SecureAverage() sums whole updates at once, and {1} would bypass its masks. To "
+        "send less, take more local_steps."),
+    _not_with(OWN_ROUNDS, "traffic", "fragments", "delay", "SharedMomentum", "tracking", "Gossip()",
+        "consensus", "penalty", "asynchronous", "L",
+        reason="{0} takes one exact mean in each exchange(), after any number of steps. Leave out "
+        "{1}, or give local_steps a number."),
+    _not_with(OUTER_OPTIMIZER, "Gossip()", "consensus",
+        reason="{0} steps the weights that all nodes have in common, and {1} leaves none. Leave "
+        "out consensus=, or use Outer."),
+    _not_with("L", "private",
+        reason="private goes with lr. With L, the method solves for one vector that all share."),
     _not_with("L", "local_steps",
         reason="local_steps goes with lr. With L, the method's long steps are sound only if the "
         "nodes agree after each."),

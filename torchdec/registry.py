@@ -36,6 +36,7 @@ class Change(str, Enum):
     SPLIT = "edges were lost, so parts of the job may have trained apart"
     JOIN = "ranks have reconfigured"
     GIFT = "a neighbour has given it to a rank that joins"
+    MASKS = "it has been given to a rank that may see only what all nodes have in common"
     OWNER = "it is another node's, or another job's"
 
     def spares(self, kind: Kind) -> bool:
@@ -44,6 +45,7 @@ class Change(str, Enum):
             Change.SPLIT: kind != (Scope.SHARED, Merge.MEAN),
             Change.JOIN: kind.scope is Scope.SHARED or kind.merge in (Merge.MEAN, Merge.OWN),
             Change.GIFT: kind.scope is Scope.SHARED or kind.merge is Merge.MEAN,
+            Change.MASKS: kind.scope is Scope.SHARED,
             Change.OWNER: kind.merge in (Merge.MEAN, Merge.LEADER),
         }
         return kind.scope is not Scope.EDGE and rules[self]

@@ -145,3 +145,23 @@ def test_a_hosts_rank_may_stop_early_or_be_lost(shards, on_failure, left):
     results = [each for each in memory.run(4, by_host, shards, on_failure) if each]
     assert_same([mean for mean, *_ in results], [results[0][0]] * len(results))
     assert (results[0][0] - POINTS[left].mean(dim=0)).abs().mean() < 0.05
+
+
+@pytest.mark.parametrize("options", [{}, {"compressor": torchdec.Cast(torch.float64)}], ids=str)
+def test_gossip_on_the_complete_graph_gives_the_weighted_mean_in_one_round(options):
+    def train(rank):
+        network = torchdec.simulate("complete", 4) if rank is None else torchdec.connect("complete")
+        weight = [weights[node] for node in network.nodes]
+        return pulled(network, 3, weight=weight, local_steps=3, **options)[2]
+
+    weights, (*_, apart) = [5, 0, 1, 2], pulled(torchdec.simulate("ring", 4), 3, local_steps=9)
+    expected = (torch.tensor(weights).double() @ apart / 8).expand(4, -1)
+    for ends in (train(None), torch.cat(memory.run(4, train))):
+        torch.testing.assert_close(ends, expected)
+
+
+@pytest.mark.parametrize("options", [{}, {"tracking": True}, {"traffic": 1 / 3}], ids=str)
+def test_a_node_without_weight_only_relays(options):
+    x, optimizer, _ = pulled(torchdec.simulate("path", 4), 300, weight=[3, 0, 0, 1], **options)
+    with optimizer.averaged():
+        torch.testing.assert_close(x, (POINTS[0] + 0.75).expand(4, -1), atol=1e-3, rtol=0)

@@ -206,9 +206,23 @@ class Checkpoints:
                 f"{self._files.path} has checkpoints of {nodes} nodes, but this simulation has "
                 f"{self._network.size}. {FROM_THE_MEAN}"
             )
+        if self._space.reducer.wire.masked:
+            raise ValueError(
+                f"{self._files.path} has checkpoints of {nodes} nodes, and taking their mean would "
+                f"bypass the masks. {FROM_THE_MEAN}"
+            )
         mean = Mean(self._files.path, self._parts, self._space.comm)
         self._files.runs = [min(self._gather(_new_name(), str).values())]
-        return self._in_all_shards(mean.load(step, nodes, seen))
+        if not self._in_all_shards(mean.load(step, nodes, seen)):
+            return False
+        # On a disk of its own, a node finds its file whatever number it had.
+        files = [file for file in files_in(self._files.path) if file[:2] == (step, nodes)]
+        own = [file for file in files if len(files) == 1 or file.rank == self._network.nodes[0]]
+        if self._space.hidden and own and (saved := read(self._files.path / own[0].name)):
+            self._parts.load_private(saved)
+        else:
+            self._files.warn_of_fresh_private()
+        return True
 
     def _gather(self, value: Any, shape: Any) -> dict[int, Any]:
         return self._space.comm.gather(value, shape, Purpose.SAVE)

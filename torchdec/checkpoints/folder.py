@@ -4,6 +4,7 @@ import errno
 import logging
 import os
 import sys
+import warnings
 import weakref
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -59,6 +60,14 @@ class Folder:
             unused = self.file(step).replace(self.file(step).with_suffix(".unused"))
             _log.warning("not every rank can read step %d. Its file is now %s.", step, unused)
 
+    def warn_of_fresh_private(self) -> None:
+        if self._space.hidden:
+            warnings.warn(
+                f"rank {self._ours[1]} has no file of its own in {self.path}, so its private "
+                "tensors start anew.",
+                stacklevel=1,
+            )
+
     def end_rounds(self) -> None: ...
 
     def give(self) -> dict[str, Any]:
@@ -70,6 +79,9 @@ class Folder:
         self.claim()
         if self._space.comm.joining and (saved := self.newest()) is not None:
             self._check_run(saved, state["runs"])
+            self._parts.load_private(saved)
+        elif self._space.comm.joining:
+            self.warn_of_fresh_private()
         self._parts.load_some(state["parts"])
         self.whole = sorted({*self.whole, *state["whole"]})
         self.runs = sorted({*self.runs, *state["runs"]})

@@ -85,10 +85,23 @@ class Parts:
 
     def for_any_rank(self, saved: dict[str, Any]) -> dict[str, Any]:
         self.check(saved)
-        optimizer = saver_of(self._optimizer).portable(saved["parts"]["optimizer"])
-        return select(
-            saved["parts"] | {"optimizer": optimizer}, self.registry.kinds, [Change.OWNER]
-        )
+        states, saver = dict(saved["parts"]), saver_of(self._optimizer)
+        states["optimizer"] = saver.portable(states["optimizer"], withheld=self._private_params())
+        return select(self._without_private(states), self.registry.kinds, [Change.OWNER])
+
+    def load_private(self, saved: dict[str, Any]) -> None:
+        """What no other node may give this one, from its own checkpoint."""
+        self.check(saved)
+        for name, keys in self._private_keys().items():
+            state = saved["parts"][name]
+            _load(self._parts[name], {k: v if k in keys else None for k, v in state.items()})
+        moments = saved["parts"]["optimizer"]["state"]
+        for index, param in self._private_params().items():
+            if index in moments:
+                self._optimizer.state[param] = {
+                    key: value.to(param.device) if _has_entries(value) else value
+                    for key, value in moments[index].items()
+                }
 
     def for_a_replica(self, saved: dict[str, Any]) -> dict[str, Any]:
         """What a new rank of this site needs: all but what chooses a rank's data."""
@@ -104,7 +117,32 @@ class Parts:
             if part is not model and isinstance(part, nn.Module):
                 named = part.named_parameters(remove_duplicate=False)
                 states[name] |= {key: None for key, param in named if param in sent}
-        return select(states, self.registry.kinds, [Change.GIFT])
+        return select(self._without_private(states), self.registry.kinds, [Change.GIFT])
+
+    def _private_params(self) -> dict[int, torch.Tensor]:
+        return {s.index: s.param for s in workspace_of(self._optimizer).personal.slots}
+
+    def _private_keys(self) -> dict[str, set[str]]:
+        """By part. Another module, such as an EMA, may hold a copy of anything in the model."""
+        space, keys = workspace_of(self._optimizer), {}
+        private, guarded = set(space.hidden.tensors), space.hidden or space.reducer.wire.masked
+        for name, part in self._parts.items() if guarded else ():
+            if isinstance(part, nn.Module):
+                own, state = part is space.model, part.state_dict(keep_vars=True)
+                keys[name] = {k for k, v in state.items() if not own or _is_among(v, private)}
+        return keys
+
+    def _without_private(self, states: dict[str, Any]) -> dict[str, Any]:
+        private = ((name, keys) for name, keys in self._private_keys().items() if name in states)
+        return states | {name: states[name] | dict.fromkeys(keys) for name, keys in private}
+
+
+def _has_entries(value: Any) -> bool:
+    return isinstance(value, torch.Tensor) and value.dim() > 0
+
+
+def _is_among(value: Any, tensors: set[torch.Tensor]) -> bool:
+    return isinstance(value, torch.Tensor) and value in tensors
 
 
 def _kinds(part: Any) -> Kinds:

@@ -13,4 +13,4 @@ from torchdec.consensus.overshoot import gossip_rounds
 from torchdec.consensus.penalty import QuadraticPenalty
 from torchdec.consensus.plan import Plan
 from torchdec.consensus.protocol import Consensus, Penalty
-from torchdec.consensus.tree import TreeAverage
+from torchdec.consensus.tree import SecureAverage, TreeAverage

@@ -17,7 +17,7 @@ from torchdec.consensus.hooks import check_hook, checked_result, describe_hook
 from torchdec.consensus.penalty import QuadraticPenalty
 from torchdec.consensus.protocol import Consensus, Penalty
 from torchdec.consensus.splitting import joint_prox
-from torchdec.consensus.tree import TreeAverage
+from torchdec.consensus.tree import SecureAverage, TreeAverage
 from torchdec.exchange import Channel, GossipReducer, channel_for, open_gossip, reducer_of
 from torchdec.network import Communicator, simulate
 from torchdec.topology import Topology
@@ -25,7 +25,7 @@ from torchdec.topology import Topology
 # How many starting rounds of a function's graphs a fixed number of rounds is checked on.
 _STARTS = 32
 _MOST_REPEATS = 100_000
-_OURS = (Chebyshev, Exact, Gossip, TreeAverage)
+_OURS = (Chebyshev, Exact, Gossip, SecureAverage, TreeAverage)
 
 
 class Plan:
@@ -53,7 +53,7 @@ class Plan:
         given["penalty"] = penalty is not None
         if consensus is not None:
             given["Gossip()"] = consensus == Gossip()
-            given["consensus"] = consensus not in (Gossip(), TreeAverage())
+            given["consensus"] = consensus not in (Gossip(), TreeAverage(), SecureAverage())
         elif penalty is None:
             consensus = Exact() if known_constants else Gossip()
         self._exact = isinstance(consensus, Exact)
@@ -74,6 +74,7 @@ class Plan:
             raise ValueError("Exact is a consensus hook. Pass it as consensus=.")
         given["Exact"] = self._exact
         given["TreeAverage"] = TreeAverage() in (consensus, self._inner)
+        given["SecureAverage"] = SecureAverage() in (consensus, self._inner)
         given["Gossip(accuracy=)"] = isinstance(consensus, Gossip) and consensus.accuracy
         self.features = combinations.present(given | {"a method for agreement alone": not penalty})
         combinations.check(self.features)

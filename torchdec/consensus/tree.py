@@ -29,3 +29,27 @@ class TreeAverage:
 
     def __call__(self, x: Tensor, channel: Channel) -> Tensor:
         return reducer_of(channel).average(x)
+
+
+@dataclass(frozen=True)
+class SecureAverage:
+    """As `TreeAverage`, under pairwise masks, so that any one node learns only the sum.
+
+    All means of the optimizer go through it: those of its rounds, of `averaged()` and of buffers.
+    A node that returns gets only what all nodes have in common. A sum needs at least three nodes
+    that contribute. The simulator sends nothing, and takes the plain mean.
+
+    Example:
+        >>> import torch, torchdec
+        >>> sgd = torch.optim.SGD(torch.nn.Linear(2, 1).parameters(), lr=0.1)
+        >>> optimizer = torchdec.Decentralized(sgd, consensus=SecureAverage(), local_steps=None)
+
+    Reference:
+        Bonawitz et al.: Practical Secure Aggregation for Privacy-Preserving Machine Learning.
+    """
+
+    def __call__(self, x: Tensor, channel: Channel) -> Tensor:
+        raise ValueError(
+            "SecureAverage() must mask all of an optimizer's means, so no other hook can call it. "
+            "Pass it as consensus= itself."
+        )

@@ -11,6 +11,7 @@ from torchdec.core.layout import Layout, Slot, copy_all, gradients, real
 from torchdec.core.method import Method, Params, saver_of, workspace_of
 from torchdec.core.model_tensors import check_tensor, restored
 from torchdec.core.parameters import is_trained
+from torchdec.core.private import Private
 from torchdec.core.proximal import apply_prox
 from torchdec.core.replicas import averaged_gradients, unwrapped
 from torchdec.core.sharding import is_sharded, local, sharded_like

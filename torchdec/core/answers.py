@@ -44,6 +44,11 @@ class Answers:
         with self._showing_mean(answer, first_step, patterns, bool(_with_buffers(calls))):
             yield
 
+    def average_statistics(self) -> None:
+        """For good. Every rank calls it in a step."""
+        if self._averager.has_any([]):
+            self._averager(None, self._averager.choose([]), warn=False)
+
     def join(self, answer: Callable[[], Tensor], first_step: FirstStep, calls: list[Any]) -> None:
         """Take part in the other ranks' calls."""
         patterns = _with_buffers(calls)

@@ -94,7 +94,8 @@ class Averager:
     def _buffers(self, patterns: list[str] | None) -> dict[str, Tensor]:
         model = self._space.model
         named = dict(() if model is None else model.named_buffers())
-        return {name: real(buffer) for name, buffer in self._matching(named, patterns).items()}
+        private, found = set(self._space.hidden.tensors), self._matching(named, patterns)
+        return {name: real(buffer) for name, buffer in found.items() if buffer not in private}
 
     def _written(self, patterns: list[str] | None) -> dict[str, Tensor]:
         frozen = self._matching(self._space.frozen(), patterns)
@@ -117,7 +118,7 @@ def _in_their_own_width(answer: Tensor, slots: list[Slot]) -> Iterator[list[Tens
     for slot in slots:
         groups[slot.data.dtype if slot.data.itemsize == 2 else answer.dtype].append(slot.columns)
     if groups.keys() <= {answer.dtype}:
-        yield [answer]
+        yield [answer] if slots else []
         return
     pieces = {dtype: [answer[:, columns] for columns in own] for dtype, own in groups.items()}
     yield (parts := [torch.cat(own, dim=1).to(dtype) for dtype, own in pieces.items()])

@@ -29,12 +29,19 @@ class FirstStep:
         self.refusal: str | None = None
         self.weights: LoadedWeights | None = None
         self._first_memory: dict[str, Any] | None = None
+        self._stale = False
         # After a reconfiguration: the memory to go on with, and this rank's weight if parts merge.
         self._reconfigured: tuple[dict[str, Any], float | None] | None = None
 
     @property
     def due(self) -> bool:
         return self.changes is not None or self._start is not None
+
+    @property
+    def references_hold(self) -> bool:
+        """Whether this rank has a reference that all nodes share, and that its weights follow."""
+        unset = Change.OWNER in (self.changes or ()) or (self.due and not self._space.clock)
+        return self._space.reducer.outlasts_joins and not (unset or self._stale)
 
     def load(self, saved: dict[str, Any], changes: set[Change]) -> None:
         """Load the registry's part of a state. The method's own first values fill its gaps."""
@@ -47,7 +54,7 @@ class FirstStep:
 
     def after_reconfiguration(self, weight: float | None) -> None:
         # The constructor of a rank that joins has yet to end, and may write to the memory.
-        memory = self._space.memory
+        memory, self._stale = self._space.memory, weight is not None or not self.references_hold
         self._reconfigured = copy.deepcopy(memory) if self._space.comm.joining else memory, weight
         self._start, self.changes, self.refusal = None, {Change.JOIN}, None
 
@@ -66,12 +73,14 @@ class FirstStep:
         comm.pacing.drain()
         if self._reconfigured is not None:
             (space.memory, weight), self._reconfigured = self._reconfigured, None
+            stale, self._stale = self._stale, False
             if space.own_weights:
-                weights = comm.gather(space.own_weights[0], float)
-                space.weigh(list(weights), list(weights.values()))
+                news = comm.gather([space.own_weights[0], stale], tuple[float, bool])
+                space.weigh(list(news), [own for own, _ in news.values()])
+                stale = any(theirs for _, theirs in news.values())
             if weight is not None:
                 self._merge(weight)
-            self._renew({Change.JOIN}, space.reducer.outlasts_joins and weight is None)
+            self._renew({Change.JOIN}, references_hold=not stale)
         elif self.changes is None:
             self.check_weights()
         else:

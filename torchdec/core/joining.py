@@ -41,10 +41,22 @@ class Joining:
             reducer.drop_rounds()
 
     def give(self) -> dict[str, Any]:
-        self._space.check_finite()
-        tensors = [local(tensor).detach() for tensor in self._shared()]
-        state = self._saver.portable(self._optimizer.state_dict(), Change.GIFT)
-        return {"setup": self._setup, "optimizer": state, "tensors": tensors}
+        """Under an exact mean, the trained weights are those that all last agreed on."""
+        space, parameters = self._space, self._parameters()
+        space.check_finite()
+        change = Change.MASKS if space.reducer.wire.masked else Change.GIFT
+        state = self._saver.portable(self._optimizer.state_dict(), change, self._withheld())
+        trained = {slot.param for slot in space.layout.slots}
+        if anchored := self._first_step.references_hold:
+            state["torchdec"].pop("copies", None)
+
+        def is_given(tensor: torch.Tensor) -> bool:
+            if tensor in trained:
+                return not anchored
+            return change is Change.GIFT or space.untrained.is_common(tensor)
+
+        tensors = [local(t).detach() if is_given(t) else None for t in parameters.shared]
+        return {"setup": self._setup, "optimizer": state, "tensors": tensors, "anchored": anchored}
 
     def take(self, handover: Handover) -> None:
         """A rank with work of its own keeps its weights, for the mean."""
@@ -64,11 +76,25 @@ class Joining:
                 )
                 return
             skipped = self._space.skipped - self._optimizer.steps
-            self._load(self._optimizer, state["optimizer"])
-            self._space.skipped = skipped + self._optimizer.steps
-            spared = {slot.param for slot in self._space.layout.slots if handover.weight}
-            model_tensors.take_over(self._shared(), state["tensors"], spared)
+            space, optimizer, parameters = self._space, self._optimizer, self._parameters()
+            own = (parameters.all[index] for index in self._withheld())
+            kept = {param: optimizer.state[param] for param in own if param in optimizer.state}
+            self._load(optimizer, state["optimizer"])
+            optimizer.state.update(kept)
+            space.skipped = skipped + optimizer.steps
+            spared = {slot.param for slot in space.layout.slots if handover.weight}
+            model_tensors.take_over(parameters.shared, state["tensors"], spared)
+            if state["anchored"] and not spared:
+                space.layout.write(space.reducer.references[0])
+                space.layout.push()
+            if space.comm.joining:
+                space.untrained.mark(space.reducer.wire.masked)
         self._first_step.after_reconfiguration(handover.weight)
 
-    def _shared(self) -> list[torch.Tensor]:
-        return Parameters(self._optimizer.param_groups, self._traits).shared
+    def _parameters(self) -> Parameters:
+        return Parameters(self._optimizer.param_groups, self._traits)
+
+    def _withheld(self) -> set[int]:
+        """The parameters whose state stays on its node."""
+        parameters, masked = self._parameters(), self._space.reducer.wire.masked
+        return {index for _, index, _ in (parameters.places if masked else parameters.personal)}

@@ -130,6 +130,15 @@ class Layout:
         copied = [slot for slot in self.slots if slot.copied]
         copy_all([slot.data for slot in copied], [slot.work for slot in copied])
 
+    def copies(self) -> dict[int, Tensor]:
+        """The working copies that hold more than their parameters."""
+        return {s.index: s.work for s in self.slots if s.data.dtype != s.work.dtype}
+
+    def load_copies(self, copies: dict[int, Tensor] | None) -> None:
+        for slot in self.slots:
+            if slot.copied and copies and slot.index in copies:
+                slot.work.copy_(copies[slot.index])
+
     def runs(self, columns: slice | None = None) -> list[Run]:
         """Some columns, by default all, cut where the group changes."""
         start, stop = (0, self.width) if columns is None else (columns.start, columns.stop)

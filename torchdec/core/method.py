@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from typing import Any, NoReturn, TypeAlias, overload
 
@@ -101,9 +101,9 @@ class Method(torch.optim.Optimizer):
         space = Workspace(self._comm, member, current, shard, trained, channels, self._open)
         space.own_weights = weights
         space.weigh(self._constants["node"], self._constants["weight"])
-        start = Start(parameters.all, parameters.shared, traits.model, self._comm)
+        start = Start(parameters, self._comm)
         space.start_references(first_column=0)
-        space.untrained.mark()
+        space.untrained.mark(exactly=space.reducer.wire.masked)
 
         self._space, self._frozen, self._answers = space, Frozen(space), Answers(space)
         self._rates = watch.RateWatch(self._comm, member.number)
@@ -147,11 +147,7 @@ class Method(torch.optim.Optimizer):
         if not self.state and distributed_checkpoint.is_calling():
             return None  # `get_state_dict` steps an optimizer to make it fill in its state.
         self._check_ready()
-        loss = self._take_step(closure)
-        self._rates.look(self.param_groups, self.steps, self._space.clock)
-        if not self._traits.planned:
-            self._frozen.count()
-        return loss
+        return self._take_step(closure)
 
     def solution(self) -> AbstractContextManager[None]:
         """A context in which the parameters hold this node's answer. It does not communicate.
@@ -185,6 +181,7 @@ class Method(torch.optim.Optimizer):
         self._answers.check_outside("add_param_group()")
         self._keeper.add_param_group(param_group)
         self._mark_groups()
+        self._traits.hidden.refresh()
         parameters = self._parameters()
         shared = [p for p in self.param_groups[-1]["params"] if p not in parameters.private]
         try:
@@ -198,6 +195,7 @@ class Method(torch.optim.Optimizer):
         except ValueError:
             self.param_groups.pop()
             raise
+        self._space.place_personal(parameters.personal)
         self._space.member.catch_up(0)
 
     def state_dict(self) -> dict[str, Any]:
@@ -256,13 +254,15 @@ class Method(torch.optim.Optimizer):
 
     def _identity(self) -> dict[str, Any]:
         """What gives a checkpoint's numbers their meaning."""
-        graph = graphs_of(self.network.topology).description
+        graph, hidden = graphs_of(self.network.topology).description, self._traits.hidden.params
         return {
             "outer loop": None,
             "number of nodes": self.network.size,
             "method": self._name,
             "channels": self._channel_names,
-            "parameters' shapes": [list(param.shape) for param in self._parameters().all],
+            "parameters' shapes": [
+                None if p in hidden else list(p.shape) for p in self._parameters().all
+            ],
             "shard": self._space.shard.name,
             "precision": str(self._space.layout.like.dtype),
             "compressor": describe_hook(self._compressor),
@@ -272,6 +272,19 @@ class Method(torch.optim.Optimizer):
     @contextmanager
     def _stepping(self) -> Iterator[None]:
         """A context for one step, in which the layout stands for the parameters."""
+        space = self._space
+        with self._together():
+            yield
+        space.clock += 1
+        if not space.idle:
+            self.steps += 1
+            self._rates.look(self.param_groups, self.steps, space.clock)
+            if not self._traits.planned:
+                self._frozen.count()
+
+    @contextmanager
+    def _together(self, may_reconfigure: bool = True) -> Iterator[None]:
+        """The same, uncounted. All ranks first do what they have agreed to."""
         space, parameters, first_step = self._space, self._parameters(), self._first_step
         proposals = self._frozen.proposals(thawed := space.unplaced(parameters.trained))
         if not self._comm.pacing.in_step and (
@@ -281,8 +294,8 @@ class Method(torch.optim.Optimizer):
         if any(reducer.damaged for reducer in space.reducers.values()):
             proposals.append("mend")
         proposals += space.wishes()
-        with torch.no_grad(), space.member.stepping(proposals) as granted:
-            if first_step.due:
+        with torch.no_grad(), space.member.stepping(proposals, may_reconfigure) as granted:
+            if settling := first_step.due:
                 first_step.settle()
                 self._wrappers.look(space, parameters.all)
                 thawed = space.unplaced(parameters.trained)
@@ -295,19 +308,17 @@ class Method(torch.optim.Optimizer):
             if thawed := self._frozen.admissible(thawed, granted):
                 shared = [param for param, _, _ in thawed]
                 admit(space, parameters, thawed, shared, self._setup(shared))
-            space.layout.pull()
+            space.pull()
             if space.layout.rebound:
                 refuse_shared_memory(parameters, self._comm)
                 space.layout.rebound = False
             for wish, fulfil in space.wishes().items():
                 if wish in granted:
                     fulfil()
-            if space.clock == 0:
+            if settling and space.clock == 0:
                 self._follow_loaded_weights()
             yield
             space.end_step()
-        space.clock += 1
-        self.steps += not space.idle
 
     def _follow_loaded_weights(self) -> None:
         """If all nodes have the same new ones, their distance from the old would come as noise."""
@@ -315,13 +326,14 @@ class Method(torch.optim.Optimizer):
         if space.sends_changes and all_equal(x := space.layout.read(), self._comm):
             space.reducer.set_references(slice(None), x)
 
-    def _sites_gradients(self) -> AbstractContextManager[object]:
+    @contextmanager
+    def _sites_gradients(self) -> Iterator[None]:
         space, site = self._space, self._comm.site
-        if site.size == 1 or space.shard.name:
-            return nullcontext()
-        return replicas.averaged_gradients(
-            space.layout, self.param_groups, site.average, self._wrappers.under_ddp
-        )
+        rest = self.param_groups, site.average, self._wrappers.under_ddp
+        with ExitStack() as stack:
+            for layout in (space.layout, space.personal) * (site.size > 1 and not space.shard.name):
+                stack.enter_context(replicas.averaged_gradients(layout, *rest))
+            yield
 
     def _take_idle_step(self) -> None:
         """Join the exchanges of the ranks that train on, and add no update."""
@@ -333,10 +345,14 @@ class Method(torch.optim.Optimizer):
         self._check_ready()
         self._space.idle = True
         try:
-            with torch.inference_mode(False), without_gradients(self), self._stepping():
-                self._update_in_place()
+            with torch.inference_mode(False), without_gradients(self):
+                self._join_step()
         finally:
             self._space.idle = False
+
+    def _join_step(self) -> None:
+        with self._stepping():
+            self._update_in_place()
 
     def _join_average(self, calls: list[Any]) -> None:
         self._answers.join(self._answer, self._first_step, calls)
@@ -372,6 +388,7 @@ class Method(torch.optim.Optimizer):
             "their compressor": describe_hook(self._compressor),
             **self._settings(),
             **model_tensors.describe(shared, self._traits.model, self._comm),
+            "their private parameters": str([index for _, index, _ in self._parameters().personal]),
             "their groups' sizes": str([len(group["params"]) for group in self.param_groups]),
         }
 

@@ -98,10 +98,10 @@ def restored(params: Iterable[Tensor], model: nn.Module | None) -> Iterator[None
             registry.update(entries)
 
 
-def take_over(tensors: list[Tensor], values: list[Tensor], spared: set[Tensor]) -> None:
+def take_over(tensors: list[Tensor], values: list[Tensor | None], spared: set[Tensor]) -> None:
     """Copy another rank's tensors. A buffer of another size, such as a cache, stays."""
     for tensor, theirs in zip(tensors, values, strict=True):
-        if tensor not in spared and local(tensor).shape == theirs.shape:
+        if theirs is not None and tensor not in spared and local(tensor).shape == theirs.shape:
             assign(local(tensor).detach(), theirs.to(tensor.device))
 
 

@@ -16,7 +16,8 @@ class Parameters:
     def __init__(self, groups: Groups, traits: Traits) -> None:
         owners = {param: index for index, group in enumerate(groups) for param in group["params"]}
         self.places: list[Place] = [(p, i, group) for i, (p, group) in enumerate(owners.items())]
-        self.all, self.private = list(owners), traits.private(groups)
+        self.all, self.hidden = list(owners), traits.hidden
+        self.private = traits.private(groups) | self.hidden.params
         self.model, self.planned = traits.model, traits.planned
 
     @property
@@ -27,7 +28,13 @@ class Parameters:
     def shared(self) -> list[Tensor]:
         """What a rank gets from another at its start."""
         model = [] if self.model is None else [*self.model.parameters(), *self.model.buffers()]
-        return [t for t in dict.fromkeys([*self.all, *model]) if t not in self.private]
+        private = self.private.union(self.hidden.tensors)
+        return [t for t in dict.fromkeys([*self.all, *model]) if t not in private]
+
+    @property
+    def personal(self) -> list[Place]:
+        """The user's private ones."""
+        return [place for place in self.places if place[0] in self.hidden.params]
 
 
 def is_trained(param: Tensor) -> bool:

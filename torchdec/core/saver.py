@@ -2,6 +2,7 @@
 
 import copy
 import logging
+from collections.abc import Collection
 from typing import Any
 
 from torch import Tensor
@@ -64,12 +65,15 @@ class Saver:
             values.update({k: values[k].contiguous() for k in spread if 0 in values[k].stride()})
         return state
 
-    def portable(self, state: Any, change: Change = Change.OWNER) -> dict[str, Any]:
-        """The part of a `state_dict` that any rank may take."""
+    def portable(
+        self, state: Any, change: Change = Change.OWNER, withheld: Collection[int] = ()
+    ) -> dict[str, Any]:
+        """The part of a `state_dict` that any rank may take, less some parameters' own state."""
         own = select(formats.own_part(state), self._registry.kinds, [change])
-        loaded = Change.JOIN if change is Change.GIFT else change
+        kept = {index: values for index, values in state["state"].items() if index not in withheld}
+        state, loaded = state | {"state": kept}, change if change is Change.OWNER else Change.JOIN
         own |= {"changes": [loaded.name], "entries": formats.count_entries(state, own)}
-        return state | {"torchdec": own}
+        return state | {"torchdec": own | {"weights": None}}
 
     def load(
         self,

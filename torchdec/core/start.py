@@ -5,9 +5,10 @@ import warnings
 from collections.abc import Iterable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchdec.core import model_tensors
+from torchdec.core.parameters import Parameters
 from torchdec.core.sharding import local
 from torchdec.network import Communicator
 
@@ -43,23 +44,21 @@ def all_equal(x: Tensor, comm: Communicator) -> bool:
 class Start:
     """Gives all nodes node 0's tensors, and remembers what they had until the first step."""
 
-    def __init__(
-        self,
-        params: list[Tensor],
-        shared: list[Tensor],
-        model: nn.Module | None,
-        comm: Communicator,
-    ) -> None:
-        """`params` are the optimizer's. `shared` has the model's other tensors too."""
+    def __init__(self, parameters: Parameters, comm: Communicator) -> None:
+        params, shared, hidden = parameters.all, parameters.shared, parameters.hidden
         self._params, self._comm, self._own = params, comm, digest(params)
-        self._trained = any(map(is_as_trained, params))
-        buffers = [] if model is None else list(model.buffers())
-        firsts = [level.agree({}, self._own, str)[0] for level in comm.levels]
-        differs = comm.simulated or set(firsts) != {self._own}
+        public = [param for param in params if param not in hidden.params]
+        self._trained = any(map(is_as_trained, public))
+        buffers = [] if parameters.model is None else list(parameters.model.buffers())
+        told = digest(public) if hidden else self._own
+        firsts = [level.agree({}, told, str)[0] for level in comm.levels]
+        differs = comm.simulated or set(firsts) != {told} or bool(hidden and comm.site.replicated)
         displaced = [*buffers, *params] if differs else buffers
         self._displaced = [(t, local(t).detach().to("cpu", copy=True)) for t in displaced]
         for level in comm.levels:
-            model_tensors.broadcast(shared if comm.simulated else _unequal(shared, level), level)
+            # A site's replicas have its private tensors in common.
+            own = shared if level is comm else shared + hidden.tensors
+            model_tensors.broadcast(own if comm.simulated else _unequal(own, level), level)
         self._common = digest(params) if differs else self._own
         unwatched = set(buffers)
         self._samples = {t: sample(t) for t in shared if t not in unwatched}

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 from torch import Tensor, nn
 
 from torchdec.combinations import PLANNED
+from torchdec.core.private import Private
 from torchdec.registry import Kind, Kinds, Merge, Scope
 
 Groups: TypeAlias = Sequence[dict[str, Any]]
@@ -22,7 +23,8 @@ class Traits(NamedTuple):
         features: Its options, in the words of the table of combinations.
         memory: The kinds of its memory. Of a user's we know nothing, so a rank that joins gets its
             neighbour's, and another job starts anew.
-        private: Gives the parameters that belong to their node alone.
+        private: Gives the parameters that belong to their node alone, and that it steps itself.
+        hidden: The tensors that the user keeps on their node.
         weights: Each local node's in the means, where `None` stands for its number of ranks. If
             the list is empty, the method weights all nodes alike.
         inner: The optimizer that keeps the groups and the per-parameter state, if another does.
@@ -36,6 +38,7 @@ class Traits(NamedTuple):
     features: frozenset[str] = frozenset()
     memory: Mapping[str, Kinds] = {"*": Kind(Scope.SHARED, Merge.RESET)}
     private: Callable[[Groups], set[Tensor]] = lambda groups: set()
+    hidden: Private = Private()
     weights: Sequence[float | None] = ()
     inner: Any = None
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdec.core.parameters import Parameters
-from torchdec.core.start import sample
+from torchdec.core.start import digest, sample
 
 
 class Untrained:
@@ -22,14 +22,19 @@ class Untrained:
         self._parameters, self.differing = parameters, set[str]()
         self._marks: dict[Tensor, tuple[int, Tensor]] = {}
 
-    def mark(self) -> None:
+    def mark(self, exactly: bool) -> None:
         """Follow the handshake, after which all nodes have the same."""
-        untrained = (t for t in self._parameters().shared if not t.requires_grad)
+        untrained = [t for t in self._parameters().shared if not t.requires_grad]
+        self._digests = {t: digest([t]) for t in untrained if exactly}
         self._marks = {t: (t._version, sample(t)) for t in untrained}
 
     def is_written(self, tensor: Tensor) -> bool:
         version, before = self._marks.get(tensor, (-1, tensor))
         return version != tensor._version or not torch.equal(sample(tensor), before)
+
+    def is_common(self, tensor: Tensor) -> bool:
+        """Whether it is, to the bit, as all nodes had it when they were marked `exactly`."""
+        return tensor in self._digests and self._digests[tensor] == digest([tensor])
 
     def frozen(self, trained: Collection[Tensor]) -> dict[str, Tensor]:
         """The shared float parameters beside the `trained` ones, by name."""

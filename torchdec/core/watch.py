@@ -43,7 +43,8 @@ class WrapperWatch:
         done = done or warn_of_framework()
         if comm.site.ranks:
             self.under_ddp = _under_ddp() & self._trained if comm.site.size > 1 else set()
-            _compare_batches(space)
+            if not space.reducer.wire.masked:
+                _compare_batches(space)
         elif not (done or comm.local or _under_ddp().isdisjoint(params)):
             _warn_of_ddp()
 

@@ -17,7 +17,7 @@ from torchdec.core.start import mark_as_trained
 from torchdec.core.untrained import Untrained
 from torchdec.exchange import Reducer, find_nan
 from torchdec.network import Communicator, Member
-from torchdec.registry import AVERAGED, COMMON, Entry, Kinds
+from torchdec.registry import AVERAGED, COMMON, KEPT, Entry, Kinds
 
 
 class Workspace:
@@ -25,6 +25,7 @@ class Workspace:
 
     Attributes:
         layout: The trained parameters, as a `[k, n]` matrix.
+        personal: The same for the user's private parameters, of which `hidden` knows all.
         shard: Which part of the model this rank holds.
         integrated: Whether one of `torchdec.integrations` looks after the optimizer.
         member: The optimizer's part in what all ranks do together.
@@ -52,10 +53,12 @@ class Workspace:
         open_reducer: Callable[[str, Communicator, Tensor], Reducer],
     ) -> None:
         self.comm, self.member, self.model, self.shard = comm, member, parameters().model, shard
-        self.untrained = Untrained(parameters)
+        self.untrained, self.hidden = Untrained(parameters), parameters().hidden
         precise = any(p.dtype in (torch.float64, torch.complex128) for p, _, _ in places)
         dtype, rows = torch.float64 if precise else torch.float32, len(comm.nodes)
         self.lay_out(torch.empty(rows, 0, dtype=dtype, device=places[0][0].device), places)
+        self.personal = Layout(self.layout.like)
+        self.place_personal(parameters().personal)
         like = self.layout.empty(1).expand(rows, self.layout.width)
         self.reducers = {name: open_reducer(name, comm, like) for name in channels}
         self.reducer = self.reducers.get("x", self.reducers[channels[0]])
@@ -79,9 +82,11 @@ class Workspace:
             lambda: {name: reducer.save() for name, reducer in self.reducers.items()},
             self._load_channels,
         )
-        copies = Entry(AVERAGED, self._copies, self._load_copies)
+        # A load makes the layout anew.
+        copies = Entry(AVERAGED, lambda: self.layout.copies(), lambda s: self.layout.load_copies(s))
+        personal = Entry(KEPT, self.personal.copies, self.personal.load_copies)
         state = {"clock": attribute("clock", COMMON), "memory": attribute("memory", memory)}
-        return state | {"copies": copies, "channels": channels}
+        return state | {"copies": copies, "private copies": personal, "channels": channels}
 
     @property
     def sends_changes(self) -> bool:
@@ -90,6 +95,8 @@ class Workspace:
 
     def weigh(self, nodes: Sequence[float], told: Sequence[float]) -> None:
         """Take the weights of the nodes that can be reached. The others' do not matter."""
+        if len(nodes) == self.comm.size and not any(told):
+            raise ValueError("the nodes' weights sum to zero. At least one must be above it.")
         known, most = dict(zip(nodes, told, strict=True)), max(told, default=1.0)
         weights = tuple(known.get(node, most) for node in range(self.comm.size))
         for reducer in self.reducers.values():
@@ -115,7 +122,7 @@ class Workspace:
         reducer.wire.average([x])
         self.layout.write(x)
         reducer.set_references(slice(None), x)
-        reducer.memory.clear()
+        reducer.forget()
         reducer.mend()
         reducer.missed = []
 
@@ -133,6 +140,7 @@ class Workspace:
 
     def end_step(self) -> None:
         self.layout.push()
+        self.personal.push()
         mark_as_trained(slot.param for slot in self.layout.slots)
         self.stepped = self.layout.width
         for reducer in self.reducers.values():
@@ -149,6 +157,24 @@ class Workspace:
         for place in places:
             self.layout.append(*place)
         self.stepped = self.layout.width
+
+    def place_personal(self, places: Sequence[Place]) -> None:
+        placed = {slot.index for slot in self.personal.slots}
+        for place in (place for place in places if place[1] not in placed):
+            self.personal.append(*place)
+
+    @property
+    def all_slots(self) -> Layout:
+        """For a local step, which has no use for columns."""
+        if not self.personal.slots:
+            return self.layout
+        both = Layout(self.layout.like)
+        both.slots = self.layout.slots + self.personal.slots
+        return both
+
+    def pull(self) -> None:
+        self.layout.pull()
+        self.personal.pull()
 
     def unplaced(self, places: Sequence[Place]) -> list[Place]:
         placed = {slot.index for slot in self.layout.slots}
@@ -204,7 +230,7 @@ class Workspace:
         )
 
     def _weights(self, frozen: Collection[str]) -> dict[str, Tensor]:
-        weights = {f"parameter {slot.index}": slot.param for slot in self.layout.slots}
+        weights = {f"parameter {slot.index}": slot.param for slot in self.all_slots.slots}
         weights |= {name: param for name, param in self.frozen().items() if name in frozen}
         for prefix, module in () if self.model is None else self.model.named_modules():
             for name, buffer in module.named_buffers(recurse=False):
@@ -216,11 +242,3 @@ class Workspace:
         self._tell_ends()
         for name, reducer in self.reducers.items():
             reducer.load(saved[name])
-
-    def _copies(self) -> dict[int, Tensor]:
-        return {s.index: s.work for s in self.layout.slots if s.data.dtype != s.work.dtype}
-
-    def _load_copies(self, copies: dict[int, Tensor]) -> None:
-        for slot in self.layout.slots:
-            if slot.copied and slot.index in copies:
-                slot.work.copy_(copies[slot.index])

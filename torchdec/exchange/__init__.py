@@ -5,9 +5,11 @@ from torchdec.exchange.channel import Channel, channel_for, open_gossip, reducer
 from torchdec.exchange.chunk_codec import is_dense
 from torchdec.exchange.download import Download, download
 from torchdec.exchange.edges import EdgeReducer
+from torchdec.exchange.exact import ExactMean
 from torchdec.exchange.finite import find_nan
 from torchdec.exchange.gossip import GossipReducer
 from torchdec.exchange.hosts import host_mean
+from torchdec.exchange.masked import MaskedMean
 from torchdec.exchange.mean import Cost, MeanReducer
 from torchdec.exchange.quantized import QuantizedReducer
 from torchdec.exchange.reducer import Reducer, Result, Sink, Source

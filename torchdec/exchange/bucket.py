@@ -175,11 +175,16 @@ class PlainBucket(Bucket):
 
     def unpack(self, graph: Graph, gain: float, out: Tensor) -> None:
         own = self._message if self._lossless else self._decode(self.outbox, self.space("own"))
-        if self._comm.rank is None:
+        pulls = self._wire.pulls
+        if self._comm.rank is None and pulls:
+            mean = (own * self._wire.column(pulls)).mean(dim=0, keepdim=True)
+            zero_unless_finite(torch.sub(mean, own, out=out).mul_(gain), examine(out))
+        elif self._comm.rank is None:
             zero_unless_finite(graph.difference(own, out, gain), examine(out))
         elif not self._comm.peers(graph):
             out.zero_()
         for i, (peer, weight) in enumerate(self._comm.peers(graph).items()):
+            weight *= pulls[peer] if pulls else 1
             if self._lossless:
                 theirs = self._typed(self._inbox[i : i + 1]) if i else self._landed
             else:

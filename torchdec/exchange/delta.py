@@ -54,7 +54,10 @@ class DeltaBucket(Bucket):
     def unpack(self, graph: Graph, gain: float, out: Tensor) -> None:
         arcs = self._comm.arcs(graph, device=out.device)
         if arcs.tails:
-            self._combine(arcs, (gain * arcs.weights).to(out), out)
+            weights, pulls = (gain * arcs.weights).to(out), self._wire.pulls
+            if pulls:
+                weights = weights * self._wire.column([pulls[head] for head in arcs.heads])
+            self._combine(arcs, weights, out)
         else:
             out.zero_()
 

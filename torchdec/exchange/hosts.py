@@ -18,7 +18,7 @@ def host_mean(wire: Wire, local_size: int, weights: Weights, x: Tensor) -> None:
     if weights is not None:
         for row, node in zip(x, comm.nodes, strict=True):
             first = node - node % local_size
-            row.mul_(weights[node] / statistics.mean(weights[first : first + local_size]))
+            row.mul_(weights[node] / (statistics.mean(weights[first : first + local_size]) or 1))
     if comm.simulated:
         hosts = x.view(-1, local_size, x.shape[1])
         hosts.copy_(hosts.mean(dim=1, keepdim=True))

@@ -1,9 +1,8 @@
 """The exact mean of compressed updates, along the edges of spanning trees."""
 
-import zlib
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,17 +12,14 @@ from torchdec.compression import Compressor
 from torchdec.coordination import Edge
 from torchdec.exchange.bucket import cut_fragments, join
 from torchdec.exchange.chunk_codec import ChunkCodec
+from torchdec.exchange.exact import ExactMean
 from torchdec.exchange.finite import zero_unless_finite
 from torchdec.exchange.mean_round import MeanRound
-from torchdec.exchange.reducer import Reducer, Result, Sink, Source
+from torchdec.exchange.reducer import Result, Sink, Source
 from torchdec.exchange.wire import Coding, Wire
 from torchdec.network import MOST_TREES, SHORTEST_CHUNK, Pending, Routes, Weights
-from torchdec.registry import KEPT, PERSONAL, Kind, Merge, Scope
 from torchdec.topology import graphs_of, host_trees, spread_trees
 from torchdec.transport import HEADER_BYTES
-
-# The entries of the memory that all nodes have in common.
-_SHARED = dict.fromkeys(("outer momentum", "shared momentum"), Kind(Scope.SHARED, Merge.MEAN))
 
 
 class Cost(NamedTuple):
@@ -43,18 +39,8 @@ class Cost(NamedTuple):
     released: int
 
 
-class Rider(Protocol):
-    """Has a few numbers averaged along with each round."""
-
-    def board(self, columns: slice, update: Tensor) -> Tensor:
-        """The local nodes' notes, a row each. Whatever it takes out of `update` stays at home."""
-
-    def alight(self, mean: Tensor, own: Tensor) -> None:
-        """Follow the round's last result."""
-
-
-class MeanReducer(Reducer):
-    """Gives every node the same mean of the nodes' updates: their vectors less the reference.
+class MeanReducer(ExactMean):
+    """Its rounds move on in the background, and may be compressed.
 
     Each node compresses its partial sum of a chunk. What compression leaves out stays with the
     node, and joins its next update. So nothing is lost, only delayed.
@@ -64,24 +50,13 @@ class MeanReducer(Reducer):
     loss, nothing is voted on.
 
     Attributes:
-        local_size: The ranks of a host, if they have the same update, and one speaks for all.
-        rider: Gives and takes the notes, if the coding has any.
-        references: One `[1, n]` tensor that is the same on all nodes.
         errors: By fragment, what has been left out, with a row for each chunk of each local node.
     """
-
-    kinds = Reducer.kinds | {
-        "memory": {"*": PERSONAL, **_SHARED},
-        **dict.fromkeys(("references", "ends", "dropped"), Kind(Scope.SHARED, Merge.RESET)),
-        **dict.fromkeys(("errors", "cut"), KEPT),
-    }
-    outlasts_joins = True
 
     def __init__(self, wire: Wire, width: int, fragments: int = 1) -> None:
         super().__init__(wire, width, fragments)
         self._rounds: dict[int, MeanRound] = {}
-        self._edges, self.local_size = self.comm.edges, 1
-        self.rider: Rider | None = None
+        self._edges, self.outer_state = self.comm.edges, {}
         self._open({})
 
     def use(
@@ -177,17 +152,9 @@ class MeanReducer(Reducer):
     def mend(self) -> None:
         """Go on with trees of the edges that are left, and with the same reference on all nodes."""
         self.drop_rounds()
-        shared = {name: x for name, x in self.memory.items() if name in _SHARED}
-        shared["reference"] = reference = self.references[0]
-        own = {name: zlib.crc32(tensor.cpu().numpy().data) for name, tensor in shared.items()}
-        told = self.comm.gather([own, sorted(self._dropped)], tuple[dict[str, int], list[int]])
-        digests, dropped = zip(*told.values(), strict=True)
-        if any(theirs != own for theirs in digests):
-            names = [name for name in _SHARED if any(name in theirs for theirs in digests)]
-            kept = [self.memory.setdefault(name, torch.zeros_like(reference)) for name in names]
-            self.comm.collectives.average([reference, *kept])
+        missed = self._reconcile(sorted(self._dropped))
         self._open(self._save_rounds() | {"edges": self.comm.edges, "dropped": []})
-        self.missed = sorted(set().union(*dropped).intersection(range(len(self.fragments))))
+        self.missed = missed
 
     def drop_rounds(self) -> None:
         self._dropped.update(self._rounds)

@@ -50,6 +50,7 @@ class Reducer(ABC):
         memory: `[k, n]` tensors that the user of the rounds keeps with them.
         missed: The fragments whose rounds a loss or a return has cost, and that all now repeat.
         kinds: Those of its state.
+        outlasts_joins: Whether its references are the same on all nodes, so a newcomer gets them.
     """
 
     kinds: ClassVar[dict[str, Kinds]] = {
@@ -57,6 +58,7 @@ class Reducer(ABC):
         "memory": {"*": PERSONAL},
         **dict.fromkeys(("width", "bucket size", "turns"), COMMON),
     }
+    outlasts_joins = False
     round_bytes: int
     references: list[Tensor]
 
@@ -88,10 +90,9 @@ class Reducer(ABC):
         """With no round in flight."""
         self.wire.weigh(weights)
 
-    @property
-    def outlasts_joins(self) -> bool:
-        """Whether its references are the same on all nodes, so that a newcomer can get them."""
-        return False
+    def forget(self) -> None:
+        """Begin anew what the user of the rounds keeps with them."""
+        self.memory.clear()
 
     def mend(self) -> None:  # noqa: B027
         """Every rank calls it before the same step."""

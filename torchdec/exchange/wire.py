@@ -40,6 +40,8 @@ class Wire:
         observer: Is shown some columns, and how a round would change them.
         weights: Those of the nodes in every mean.
         mobility: With weights, a column of how far each local node follows its neighbours' pull.
+        pulls: Or else, how hard each node of the job pulls.
+        masked: Whether its means are taken under masks.
         ends: The column at which each tensor of its vectors ends, if that is known.
         bounded: Whether a number that is nearly infinite is a fault too.
         stale: Rounds from before a state was loaded, which end before the next is posted.
@@ -55,6 +57,7 @@ class Wire:
         self.checks, self.deferred, self.stale = Checks(), False, list[Pending]()
         self.observer: Callable[[slice, Tensor], None] | None = None
         self.ends, self.coding, self.bounded = list[int](), Coding(), False
+        self.masked = False
         self._failure: str | None = None
         self._flat: dict[str, Tensor] = {}
         self._views: dict[tuple[str, int, int], Tensor] = {}
@@ -62,12 +65,23 @@ class Wire:
         self.weigh(None)
 
     def weigh(self, weights: Weights) -> None:
-        """If a node moves by the least weight over its own, gossip keeps the weighted mean."""
+        """If a node moves by the least weight over its own, gossip keeps the weighted mean.
+
+        A node without weight relays as if it had the least. On the complete graph, each pulls in
+        proportion to its weight instead, which gives that mean in one round.
+        """
         self.weights = weights
         self.mobility: Tensor | None = None
-        if weights is not None:
-            shares = [[min(weights) / weights[node]] for node in self.comm.nodes]
-            self.mobility = torch.tensor(shares, dtype=torch.float64, device="cpu").to(self.like)
+        self.pulls: list[float] | None = None
+        if weights is not None and self.comm.graphs.averages_at_once:
+            self.pulls = [weight * len(weights) / sum(weights) for weight in weights]
+        elif weights is not None:
+            least = min(filter(None, weights))
+            self.mobility = self.column([least / max(least, weights[n]) for n in self.comm.nodes])
+
+    def column(self, values: list[float]) -> Tensor:
+        column = torch.tensor(values, dtype=self.like.dtype, device="cpu")[:, None]
+        return column.to(self.like.device, non_blocking=True)
 
     def use(self, compressor: Compressor | None) -> None:
         self.lossless = compressor is None
@@ -76,7 +90,7 @@ class Wire:
 
     def average(self, tensors: Sequence[Tensor], finite: int | None = None) -> None:
         """Overwrite `[k, n]` tensors with the nodes' weighted mean, uncompressed."""
-        self.comm.collectives.average(tensors, finite, self.weights)
+        self.comm.collectives.average(tensors, finite, self.weights, self.masked)
 
     def seed(self, round: int) -> None:
         for node, generator in self.generators.items():

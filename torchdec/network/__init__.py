@@ -5,6 +5,7 @@ from torchdec.network.communicator import Communicator, Pacing
 from torchdec.network.connect import ANY_GRAPH, connect, for_exact_means
 from torchdec.network.constraint import AffineConstraint
 from torchdec.network.encoding import decode, encode
+from torchdec.network.masks import check_contributors
 from torchdec.network.member import Member
 from torchdec.network.network import Network, NetworkLike, communicator_of, members_of, simulate
 from torchdec.network.reconfiguration import Handover

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdec._devices import widest
-from torchdec.network.masks import Masks, Offer
+from torchdec.network.masks import Masks, Offer, check_contributors
 from torchdec.network.routes import Weights
 from torchdec.network.transfer import Transfers
 from torchdec.transport import HEADER_BYTES, Batch, Purpose
@@ -36,6 +36,8 @@ class Collectives:
         """
         comm, finite = self._comm, len(tensors) if finite is None else finite
         if comm.local:
+            if masked and comm.size > 1:
+                check_contributors([n for n in comm.nodes if not weights or weights[n]])
             for tensor in tensors:
                 terms, wide = tensor, widest(tensor.device)
                 if weights is not None:

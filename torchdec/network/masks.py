@@ -18,7 +18,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from torch import Tensor
 
-FEWEST = 3
+_FEWEST = 3
 # Tensors of up to so many numbers, and those in float64, travel in words of 64 bits.
 _SMALL = 1 << 16
 # By a word's bytes: a node tells the magnitude of its numbers only to within so many bits.
@@ -74,11 +74,7 @@ class Masks:
     ) -> list[Tensor]:
         """This node's words, on the CPU. With `twice`, they are also under its own mask."""
         self._offers = offers = {node: offer for node, offer in offers.items() if offer.weight > 0}
-        if len(offers) < FEWEST:
-            raise ValueError(
-                f"a masked sum needs at least {FEWEST} nodes that contribute, but has only "
-                f"{sorted(offers)}. Of two, each could subtract its own part, and read the other's."
-            )
+        check_contributors(sorted(offers))
         keys = {n: self._key_with(n, o, fail) for n, o in offers.items() if n != self._node}
         words = [self._words(x, index) for index, x in enumerate(self._tensors)]
         if self._node in offers:
@@ -123,6 +119,14 @@ class Masks:
                 part = part.mul_(self.offer.weight / self._unit(index)).round_()
             out.copy_(part)
         return words
+
+
+def check_contributors(nodes: list[int]) -> None:
+    if len(nodes) < _FEWEST:
+        raise ValueError(
+            f"a masked sum needs at least {_FEWEST} nodes that contribute, but has only {nodes}. "
+            "Of two, each could subtract its own part, and read the other's."
+        )
 
 
 def _word(x: Tensor) -> torch.dtype:

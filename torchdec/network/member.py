@@ -178,7 +178,17 @@ class Member:
         return self._members.occupied()
 
     @contextmanager
-    def stepping(self, proposals: list[str]) -> Iterator[set[str]]:
+    def alone(self) -> Iterator[None]:
+        """A context for a step that involves no other node. Those that wait hear that it lives."""
+        transport = self._comm.transport
+        transport.check_open()
+        transport.beat(now := transport.clock.now(), now)
+        self._keep()
+        with self.occupied():
+            yield
+
+    @contextmanager
+    def stepping(self, proposals: list[str], may_reconfigure: bool = True) -> Iterator[set[str]]:
         """A context for one step. It gives the proposals that all ranks make in this step.
 
         Those wait only for the others to begin the step, as a round may.
@@ -191,7 +201,7 @@ class Member:
         if coordinator.stop:
             coordinator.request("stop")
             proposals = [*proposals, "stop"]
-        if self is members.opener and members.reconfiguration.is_due_in_site():
+        if may_reconfigure and self is members.opener and members.reconfiguration.is_due_in_site():
             proposals = [*proposals, "reconfigure"]
         if self is members.opener and members.slowness.is_due():
             proposals = [*proposals, DIAGNOSE]

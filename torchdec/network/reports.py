@@ -76,7 +76,10 @@ class Reports:
 
     def _sum(self, total: Tensor, secure: bool, call: str) -> Tensor:
         comm, flat = self._comm, torch.view_as_real(total) if total.is_complex() else total
-        if comm.site.replicated and len(set(comm.site.gather(zlib.crc32(flat.numpy())))) > 1:
+        if (
+            comm.site.replicated
+            and len(set(comm.site.gather(zlib.crc32(flat.numpy().tobytes())))) > 1
+        ):
             raise ValueError(
                 "sum() takes one value from each node, but this site's ranks have different ones. "
                 "Add them up with torch.distributed.all_reduce first."

@@ -97,6 +97,8 @@ class Routes:
         self._local_size = local_size
         graph: nx.Graph[int] = nx.empty_graph(local[:1])
         graph.add_edges_from(edges)
+        if not self._weights[list(graph)].any():  # All that had any have been lost.
+            self._weights = np.ones(size)
         trees = plant(graph, size)
         repeats = -(-fewest_chunks // len(trees.depths))
         self._parents, self._depths = (np.tile(array, (repeats, 1)) for array in trees)

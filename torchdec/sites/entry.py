@@ -43,7 +43,7 @@ class Entry:
         self._arguments, self._node, self._timeout = arguments, arguments.node, timeout
         self._tolerant, self.meanwhile = tolerant, lambda: None
         self._credentials = Credentials(arguments.node, secret, arguments.certificates)
-        self.signer = arguments.certificates and Signatures(arguments.certificates)
+        self.signer = Signatures(arguments.certificates) if arguments.certificates else None
         self._listener: Listener | None = None
         self._roll: Roll | None = None
         self._addresses: Mapping[int, Address] = {}

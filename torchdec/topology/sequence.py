@@ -74,6 +74,14 @@ class GraphSequence:
         """Those that may occur in some round. A function may pair any nodes."""
         return list(combinations(range(self.size), 2)) if self._function else self.union.pairs
 
+    @cached_property
+    def averages_at_once(self) -> bool:
+        """Whether it is the complete graph, with equal weights."""
+        size, weights = self.window[0].size, self.window[0].weights
+        fixed = self._function is None and len(self.window) == 1
+        whole = fixed and 2 * len(weights) == size * (size - 1)
+        return whole and bool(abs(weights * size - 1).max(initial=0) < 1e-9)
+
     def bridged(self, bridges: list[tuple[int, int]]) -> "GraphSequence":
         """A cycle with more edges in every round, and with Metropolis weights."""
         if not bridges:

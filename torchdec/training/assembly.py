@@ -4,15 +4,16 @@ from torch import Tensor
 
 from torchdec.consensus import Plan
 from torchdec.core import Workspace
-from torchdec.exchange import EdgeReducer, MeanReducer, Reducer, Wire
-from torchdec.network import Communicator
+from torchdec.exchange import EdgeReducer, ExactMean, MaskedMean, MeanReducer, Reducer, Wire
+from torchdec.network import Communicator, check_contributors
 from torchdec.training.asynchronous import OwnPace
 from torchdec.training.edits import Edits
 from torchdec.training.mixing import Mixing
 from torchdec.training.options import Options
 from torchdec.training.outer import Outer, OwnOuterStep, SharedOuterStep
+from torchdec.training.outer_optimizer import OptimizerStep, OuterOptimizer
 from torchdec.training.shared_momentum import MomentumStep
-from torchdec.training.sync import Sync
+from torchdec.training.sync import Rule, Sync
 from torchdec.training.tracking import Tracking, tracking_period
 
 
@@ -20,10 +21,16 @@ def open_reducer(
     options: Options, plan: Plan, channel: str, comm: Communicator, like: Tensor
 ) -> Reducer:
     fragments, coding = options.messages(channel)
+    # One node takes the same outer steps as many, but has no use for traffic=.
+    federated = options.chooses_graph and options.traffic is None
     reducer: Reducer
     if options.asynchronous and comm.size > 1:
         reducer = EdgeReducer(Wire(comm, like, options.compressor), like.shape[1])
-    elif options.exact_mean and comm.size > 1:
+    elif options.masked:
+        if comm.size > 1:
+            check_contributors(list(range(comm.size)))
+        reducer = MaskedMean(Wire(comm, like, None), like.shape[1])
+    elif options.exact_mean and (comm.size > 1 or federated):
         reducer = MeanReducer(Wire(comm, like, options.compressor), like.shape[1], fragments)
     else:
         reducer = plan.open(comm, like, fragments)
@@ -37,8 +44,10 @@ def make_syncs(
     """One for the parameters, unless it would do nothing, and one for tracking."""
     reducer, period, delay = space.reducer, options.local_steps, options.lateness
     outer = options.outer if isinstance(options.outer, Outer) else Outer(1.0, 0.0)
-    if options.exact_mean and not reducer.idle:
-        shared = momentum or SharedOuterStep(space, outer, delay == 0, edits)
+    if isinstance(reducer, ExactMean):
+        shared: Rule = momentum or SharedOuterStep(space, outer, delay == 0, edits)
+        if isinstance(options.outer, OuterOptimizer):
+            shared = OptimizerStep(space, options.outer, delay == 0, edits)
         sync = Sync(reducer, shared, period, delay)
     elif options.mixing_has_momentum and reducer.idle:
         return []

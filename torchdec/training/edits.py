@@ -32,7 +32,7 @@ class Edits:
     @property
     def possible(self) -> bool:
         """Whether `seen` may be set. A GPU is not asked."""
-        return not self.seen.is_cpu or bool(self.seen)
+        return bool(self.seen) if self.seen.is_cpu else self._width > 0 or not self._space.clock
 
     def before_step(self) -> None:
         """New columns come after the old ones."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 from torchdec.core import Workspace
-from torchdec.exchange import MeanReducer
+from torchdec.exchange import ExactMean, MeanReducer
 from torchdec.registry import Entry, Kind, Merge, Scope
 from torchdec.topology import graphs_of
 from torchdec.training.auto_traffic import Stopwatch
@@ -35,7 +35,7 @@ class Limit:
     def __init__(self, space: Workspace, given: Options, steps: Steps) -> None:
         self._space, self._given, self._steps = space, given, steps
         self._reducers = cast(dict[str, MeanReducer], space.reducers)
-        self._active = space.comm.size > 1 and given.exact_mean
+        self._active = isinstance(space.reducer, ExactMean)
         self._active &= given.traffic is not None or given.amplifies
         self.options: Options | None = given
         self.local_size = 1

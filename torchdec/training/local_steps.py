@@ -1,7 +1,7 @@
 """Training with a learning rate: a local step, and then whichever exchanges are due."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdec import combinations
 from torchdec.consensus import Plan
 from torchdec.core import Groups, Layout, Workspace, apply_prox, averaged_gradients
-from torchdec.exchange import MeanReducer, Wire, channel_for, host_mean
+from torchdec.exchange import ExactMean, Wire, channel_for, host_mean
 from torchdec.registry import AVERAGED, COMMON, KEPT, PERSONAL, Entry, Kinds
 from torchdec.training.assembly import make_syncs
 from torchdec.training.clipping import clip_gradients
@@ -51,7 +51,7 @@ class LocalSteps:
             "*": PERSONAL,
             "outer momentum": AVERAGED,
             "momentum": COMMON,
-            **dict.fromkeys(("correction", "anchor", "anchored"), KEPT),
+            **dict.fromkeys(("correction", "anchor", "anchored", "has stepped"), KEPT),
         }
         self._families = families
         self._momentum: MomentumStep | None = None
@@ -83,36 +83,48 @@ class LocalSteps:
         return self._limit.entries() | {"gauge": self._gauge.entry, "edits": self._edits.entry}
 
     def step(self, optimizer: torch.optim.Optimizer) -> None:
-        if self._assembled is not self._limit.options or (
-            self._momentum and self._momentum.outdated
-        ):
-            self._assemble()
-        space, groups, momentum = self._space, optimizer.param_groups, self._momentum
-        options = self._assembled or self._options
+        options, space, groups = self._current(), self._space, optimizer.param_groups
         scale = options.outer.inner_scale if isinstance(options.outer, Outer) else 1.0
-        if watching := self._watches_edits:
-            self._edits.before_step()
-            if not space.clock and self._rides:
-                self._edits.seen.logical_or_(
-                    (space.layout.read() != space.reducer.references[0]).any()
-                )
         averaged = self._limit.local_size > 1 or space.comm.site.replicated
         altered = averaged or options.tracking or options.max_grad_norm is not None
-        with self._hosts_gradients(groups) as stepping:
-            paces = [pace.scaled(scale, not stepping) for pace in self._paces(groups)]
-            for sync in self._syncs:
-                sync.rule.prepare(paces)
-            if stepping:
-                if options.max_grad_norm is not None:
-                    clip_gradients(space.layout, options.max_grad_norm)
-                with overridden(
-                    groups, momentum.settings(groups) if momentum else _rates(groups, scale)
-                ):
-                    self._local_step(optimizer, space.layout, momentum is not None, altered)
-        self._exchange(options, paces)
-        if watching:
-            self._edits.after_step()
+        with self._watching_edits(optimizer):
+            with self._hosts_gradients(groups) as stepping, _relays_held(space):
+                paces = [pace.scaled(scale, not stepping) for pace in self._paces(groups)]
+                for sync in self._syncs:
+                    sync.rule.prepare(paces)
+                if stepping:
+                    if options.max_grad_norm is not None:
+                        clip_gradients(space.all_slots, options.max_grad_norm)
+                    momentum = self._momentum
+                    settings = momentum.settings(groups) if momentum else _rates(groups, scale)
+                    with overridden(groups, settings):
+                        self._local_step(optimizer, space.all_slots, bool(momentum), altered)
+            self._exchange(options, paces)
         self._limit.after_step()
+
+    def end_round(
+        self, optimizer: torch.optim.Optimizer, weights: list[float], then: Callable[[], None]
+    ) -> None:
+        """Take the mean with the local nodes' `weights`, which also hold for what comes `then`."""
+        self._current()
+        space, (sync,) = self._space, self._syncs
+        comm, reducer, usual = space.comm, space.reducer, space.reducer.wire.weights
+        told = comm.gather(weights, list[float])
+        weights = [weight for theirs in told.values() for weight in theirs]
+        space.weigh(comm.nodes if comm.simulated else list(told), weights)
+        try:
+            with self._watching_edits(optimizer):
+                sync.step(1)
+                # The round must have ended on every node before the call returns.
+                while comm.tolerant and any(comm.gather(reducer.damaged, bool).values()):
+                    reducer.mend()
+                    sync.catch_up()
+                heard = self._rides and self._gauge.heard_of_an_edit
+                if any(comm.gather(heard, bool).values()) if comm.tolerant else heard:
+                    self._follow_edit()
+            then()
+        finally:
+            reducer.weigh(usual)
 
     def answer(self) -> Tensor:
         return self._space.layout.read()
@@ -126,23 +138,38 @@ class LocalSteps:
         return averaged_gradients(space.layout, groups, mean)
 
     def _wishes(self) -> dict[str, Callable[[], None]]:
-        def follow() -> None:
-            self._limit.after_edit()
-            self._gauge.forget_edits()
+        heard = self._rides and self._gauge.heard_of_an_edit
+        return {"follow an edit": self._follow_edit} if heard else {}
 
-        return {"follow an edit": follow} if self._rides and self._gauge.heard_of_an_edit else {}
+    def _follow_edit(self) -> None:
+        self._limit.after_edit()
+        self._gauge.forget_edits()
 
-    @property
-    def _watches_edits(self) -> bool:
+    @contextmanager
+    def _watching_edits(self, optimizer: Any) -> Iterator[None]:
         """A run from format 2 goes on with its messages, which cannot tell of one."""
-        amplifies = self._assembled is not None and self._assembled.amplifies
-        return amplifies and (not self._rides or bool(self._space.reducer.ends))
+        space, options = self._space, self._assembled
+        if options is None or not options.amplifies or (self._rides and not space.reducer.ends):
+            yield
+            return
+        self._edits.before_step()
+        if self._rides and not (space.clock or optimizer.steps):
+            self._edits.seen.logical_or_((space.layout.read() != space.reducer.references[0]).any())
+        yield
+        self._edits.after_step()
+
+    def _current(self) -> Options:
+        if self._assembled is not self._limit.options or (
+            self._momentum and self._momentum.outdated
+        ):
+            self._assemble()
+        return self._assembled or self._options
 
     def _assemble(self) -> None:
         space, options = self._space, self._limit.options
         self._assembled, self._momentum = options, None
         self._rides = False
-        if isinstance(reducer := space.reducer, MeanReducer):
+        if isinstance(reducer := space.reducer, ExactMean):
             self._rides = options is not None and options.amplifies
             reducer.rider = self._gauge if self._rides else None
             if options is not None and isinstance(outer := options.outer, SharedMomentum):
@@ -155,7 +182,7 @@ class LocalSteps:
             if options is None
             else make_syncs(options, self.plan, space, self._momentum, self._edits)
         )
-        if not self._options.asynchronous:
+        if not (self._options.asynchronous or self._options.own_rounds):
             self._space.member.explain_waits(self._space.layout.like.device)
 
     def _exchange(self, options: Options, paces: list[Pace]) -> None:
@@ -164,6 +191,8 @@ class LocalSteps:
         proxes, strides = [pace.prox for pace in paces], [pace.stride for pace in paces]
         prox = partial(apply_prox, layout=layout, proxes=proxes, steps=strides)
         proximal = any(each is not None for each in proxes)
+        if proximal and space.personal.slots:
+            space.personal.write(prox(space.personal.read(), layout=space.personal))
         if proximal and space.comm.constraint.rows and steps % options.local_steps == 0:
             # The penalty and the prox take one step together, which a momentum would pull apart.
             step, channel = (
@@ -176,10 +205,27 @@ class LocalSteps:
             for sync in self._syncs:
                 sync.reducer.finish(0, sync.rule.apply)
             layout.write(prox(layout.read()))
-        for sync in self._syncs:
+        for sync in () if options.own_rounds else self._syncs:
             sync.step(steps)
         if proximal and not options.overlaps:
             layout.write(prox(layout.read()))
+
+
+@contextmanager
+def _relays_held(space: Workspace) -> Iterator[None]:
+    """Gossip carries a node without weight as if it had the least, so that node must not step."""
+    weights, layout = space.reducer.wire.weights, space.layout
+    nodes = space.comm.nodes if weights and space.reducer.wire.mobility is not None else []
+    rows = [row for row, node in enumerate(nodes) if weights and not weights[node]]
+    if not rows or isinstance(space.reducer, ExactMean):
+        yield
+        return
+    before = layout.read()[rows]
+    for grad in (slot.param.grad for slot in layout.slots if slot.param.grad is not None):
+        grad.index_fill_(0, torch.tensor(rows), 0) if space.comm.simulated else grad.zero_()
+    yield
+    (after := layout.read())[rows] = before
+    layout.write(after)
 
 
 def _rates(groups: Groups, scale: float) -> list[dict[str, Any]]:

@@ -1,15 +1,25 @@
 """The keywords that the drop-in optimizers share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 from torchdec import _checks, combinations
 from torchdec.compression import Compressor
-from torchdec.consensus import Consensus, Exact, Gossip, Penalty, TreeAverage, describe_hook
+from torchdec.consensus import (
+    Consensus,
+    Exact,
+    Gossip,
+    Penalty,
+    SecureAverage,
+    TreeAverage,
+    describe_hook,
+)
 from torchdec.core import Constant
 from torchdec.exchange import Coding
 from torchdec.training.gauge import NOTES
 from torchdec.training.outer import Outer
+from torchdec.training.outer_optimizer import OuterOptimizer
 from torchdec.training.shared_momentum import SharedMomentum
 
 # What `traffic=` chooses, unless it is given.
@@ -18,23 +28,35 @@ _CHOSEN = {"local_steps": 1, "fragments": 1, "outer": None, "delay": None}
 
 @dataclass
 class Options:
+    """With `own_rounds`, the user ends each round, and `local_steps` is 1."""
+
     consensus: Consensus | Exact | None
     penalty: Penalty | None
     compressor: Compressor | None
     overlap: bool
     local_steps: int
     traffic: float | str | None
-    outer: Outer | SharedMomentum | None
+    outer: Outer | SharedMomentum | OuterOptimizer | None
     fragments: int
     delay: int | None
     tracking: bool
     max_grad_norm: float | None
     asynchronous: bool
     weight: Constant | None
+    private: Sequence[str] | None
+    own_rounds: bool
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
-        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+        own: dict[str, Any] = {field.name: arguments.get(field.name) for field in fields(cls)}
+        own["own_rounds"] = arguments["local_steps"] is None
+        own["local_steps"] = 1 if own["own_rounds"] else own["local_steps"]
+        if callable(outer := own["outer"]) and outer not in (Outer, SharedMomentum):
+            own["outer"] = OuterOptimizer(outer)
+        exact = own["own_rounds"] or isinstance(own["outer"], OuterOptimizer)
+        if exact and all(own[name] is None for name in ("consensus", "penalty", "traffic")):
+            own["consensus"] = TreeAverage()
+        return cls(**own)
 
     def __post_init__(self) -> None:
         self.local_steps = _checks.whole("local_steps", self.local_steps)
@@ -43,9 +65,11 @@ class Options:
             self.delay = _checks.whole("delay", self.delay, minimum=0)
         if self.max_grad_norm is not None:
             self.max_grad_norm = _checks.positive("max_grad_norm", self.max_grad_norm)
-        if not isinstance(self.outer, Outer | SharedMomentum | None):
+        if not isinstance(self.outer, Outer | SharedMomentum | OuterOptimizer | None):
             raise ValueError(
-                f"outer must be an Outer(lr, momentum) or SharedMomentum(), but is {self.outer!r}."
+                "outer must be an Outer(lr, momentum), SharedMomentum(), or a function that makes "
+                "an optimizer, as `lambda params: torch.optim.Adam(params)`, but is "
+                f"{self.outer!r:.80}."
             )
         if (traffic := self.traffic) is not None and traffic != "auto":
             if isinstance(traffic, str) or not 0 < _checks.finite("traffic", traffic) <= 1:
@@ -75,18 +99,30 @@ class Options:
 
     @property
     def features(self) -> frozenset[str]:
-        flags = ("traffic", "tracking", "max_grad_norm", "asynchronous")
+        flags = ("traffic", "tracking", "max_grad_norm", "asynchronous", "private")
         present = {name: getattr(self, name) for name in flags}
         present["weight"] = self.weight is not None
         present[combinations.AUTO] = self.traffic == "auto"
         present["SharedMomentum"] = self.shares_momentum
+        present[combinations.OWN_ROUNDS] = self.own_rounds
+        present[combinations.OUTER_OPTIMIZER] = isinstance(self.outer, OuterOptimizer)
         return combinations.present(present).union(self.given)
 
     @property
     def exact_mean(self) -> bool:
         """Whether the nodes take the mean of their updates, and not of their parameters."""
         parts = self.compressor is not None or self.given.keys() - {"local_steps"}
-        return self.traffic is not None or bool(isinstance(self.consensus, TreeAverage) and parts)
+        return self.chooses_graph or bool(isinstance(self.consensus, TreeAverage) and parts)
+
+    @property
+    def chooses_graph(self) -> bool:
+        """Whether it always takes exact means, so that it wants the graph with the fewest hops."""
+        federated = self.own_rounds or self.masked or isinstance(self.outer, OuterOptimizer)
+        return self.traffic is not None or federated
+
+    @property
+    def masked(self) -> bool:
+        return isinstance(self.consensus, SecureAverage)
 
     @property
     def shares_momentum(self) -> bool:
@@ -137,6 +173,10 @@ class Options:
             return (
                 f"{kind} with fragments={self.fragments}"
                 + " and one momentum" * self.shares_momentum
+                + f" and {str(self.outer).partition('(')[0]}"
+                * isinstance(self.outer, OuterOptimizer)
+                + ", in rounds that exchange() ends" * self.own_rounds
+                + ", under masks" * self.masked
             )
         return None
 

@@ -76,20 +76,27 @@ class SharedOuterStep:
         return self._space.layout.pieces(columns)
 
     def apply(self, result: Result) -> None:
-        (columns, mean, own), reducer, layout = result, self._space.reducer, self._space.layout
-        assert own is not None
+        columns, reducer = result.columns, self._space.reducer
         move = _outer_step(
-            self._outer, anchor := reducer.references[0], mean, reducer.memory, columns
+            self._outer, reducer.references[0], result.value, reducer.memory, columns
         )
-        # Edited weights stay as they are, until all nodes start from their mean.
-        edited = self._edits.seen if self._outer.moves and self._edits.possible else None
-        if self._at_once:
-            # The same in exact arithmetic, and it leaves the nodes equal to the bit.
-            x = anchor[:, columns].expand_as(own)
-            layout.write(x if edited is None else layout.read(columns).where(edited, x), columns)
-        else:
-            change = torch.sub(move, own, out=own)
-            layout.add(change if edited is None else change.mul_(~edited), columns)
+        follow_anchor(self._space, result._replace(value=move), self._at_once, self._edits)
+
+
+def follow_anchor(space: Workspace, move: Result, at_once: bool, edits: Edits) -> None:
+    """Put the anchor's move in the place of the local nodes' own updates.
+
+    Edited weights stay as they are, until all nodes start from their mean.
+    """
+    (columns, value, own), layout = move, space.layout
+    assert own is not None
+    if at_once:
+        # The same in exact arithmetic, and it leaves the nodes equal to the bit.
+        x = space.reducer.references[0][:, columns].expand_as(own)
+        layout.write(layout.read(columns).where(edits.seen, x) if edits.possible else x, columns)
+    else:
+        change = torch.sub(value, own, out=own)
+        layout.add(change.mul_(~edits.seen) if edits.possible else change, columns)
 
 
 class OwnOuterStep:

@@ -13,6 +13,7 @@ from torchdec.core import Groups, Workspace
 from torchdec.exchange import MeanReducer, Result, is_dense
 from torchdec.training.families import Family, without_momentum
 from torchdec.training.gauge import Gauge
+from torchdec.training.outer import follow_anchor
 from torchdec.training.pace import Pace
 
 # The most that the momentum adds to a direct step of 1, if the mean is one step late.
@@ -114,8 +115,7 @@ class MomentumStep:
         return self._space.layout.pieces(columns)
 
     def apply(self, result: Result) -> None:
-        (columns, mean, own), reducer, layout = result, self._space.reducer, self._space.layout
-        assert own is not None
+        (columns, mean, _), reducer = result, self._space.reducer
         if MEMORY not in reducer.memory:
             reducer.memory[MEMORY] = torch.zeros_like(reducer.references[0])
         self._gauge.take(columns, mean)
@@ -124,9 +124,4 @@ class MomentumStep:
             way[:, part].add_(mean[:, part], alpha=self._ratios[family] * self._left)
             mean[:, part].mul_(1 + self._ratios[family] * (1 - self._left))
         anchor.add_(mean)
-        if self._at_once:
-            # The same in exact arithmetic, and it leaves the nodes equal to the bit.
-            edited = layout.read(columns).add_(mean)
-            layout.write(torch.where(self._gauge.edits.seen, edited, anchor), columns)
-        else:
-            layout.add(torch.sub(mean, own, out=own), columns)
+        follow_anchor(self._space, result, self._at_once, self._gauge.edits)

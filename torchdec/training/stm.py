@@ -1,6 +1,7 @@
 """The decentralized similar triangles method."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor, nn
@@ -17,6 +18,7 @@ from torchdec.training.families import Family
 from torchdec.training.local_steps import LocalSteps
 from torchdec.training.options import Options
 from torchdec.training.outer import Outer
+from torchdec.training.outer_optimizer import MakeOptimizer
 from torchdec.training.pace import Pace
 from torchdec.training.shared_momentum import SharedMomentum
 from torchdec.training.triangles import Triangles
@@ -67,10 +69,10 @@ class DecentralizedSTM(DropIn):
         overlap: Hide the exchange behind forward and backward. It applies with `lr`, a single
             round of gossip, and no local steps, outer step or tracking.
         local_steps: With `lr`, exchange only in every `local_steps`-th step. On the complete graph
-            this is FedAvg.
+            this is FedAvg. With `None`, only `exchange()` communicates.
         model: The module, when `params` is not one, so that its buffers are shared and averaged.
         traffic: With `lr`, as for `Decentralized`. So are `outer`, `fragments`, `delay`,
-            `tracking`, `max_grad_norm`, `asynchronous` and `weight`.
+            `tracking`, `max_grad_norm`, `asynchronous`, `weight` and `private`.
         mean_constants: Run on the means of the nodes' `L` and `mu`. Where those differ much, that
             takes far fewer gradients. Each step then repeats its consensus as often as needed.
 
@@ -106,10 +108,10 @@ class DecentralizedSTM(DropIn):
         compressor: Compressor | None = None,
         prox: Prox | None = None,
         overlap: bool = True,
-        local_steps: int = 1,
+        local_steps: int | None = 1,
         model: nn.Module | None = None,
         traffic: float | str | None = None,
-        outer: Outer | SharedMomentum | None = None,
+        outer: Outer | SharedMomentum | MakeOptimizer | None = None,
         fragments: int = 1,
         tracking: bool = False,
         max_grad_norm: float | None = None,
@@ -117,6 +119,7 @@ class DecentralizedSTM(DropIn):
         mean_constants: bool = False,
         delay: int | None = None,
         weight: Constant | None = None,
+        private: Sequence[str] | None = None,
     ) -> None:
         if (lr is None) == (L is None):
             raise ValueError(

@@ -31,6 +31,7 @@ from torchdec.training.inner import Inner, repeated
 from torchdec.training.local_steps import LocalSteps
 from torchdec.training.options import Options
 from torchdec.training.outer import Outer
+from torchdec.training.outer_optimizer import MakeOptimizer
 from torchdec.training.pace import Pace
 from torchdec.training.several import Several
 from torchdec.training.shared_momentum import SharedMomentum
@@ -63,13 +64,15 @@ class Decentralized(DropIn):
         compressor: Makes the messages smaller.
         prox: A non-smooth term or constraint, on each group's parameters as one vector.
         overlap: Hide the exchange behind forward and backward, as for `DecentralizedSTM`.
-        local_steps: Exchange only in every `local_steps`-th step.
+        local_steps: Exchange only in every `local_steps`-th step. With `None`, only when you call
+            `exchange()`.
         model: The module, so that its buffers and all its frozen parameters are shared, and its
             buffers averaged.
         traffic: The most that the job may send, as a share of all-reduce's bytes, such as `1/100`;
             or `"auto"`, for the most that the compute hides. It takes exact means, and logs its
             choice of `compressor`, `local_steps`, `outer` and `fragments`. It keeps those you give.
-        outer: What follows the local steps: an `Outer` step, or a `SharedMomentum`.
+        outer: What follows the local steps: an `Outer` step, a `SharedMomentum`, or any torch
+            optimizer, as `lambda params: torch.optim.Adam(params, 0.01)`.
         fragments: Above 1, with local steps: so many parts of the model take turns, and each
             travels during the next steps.
         delay: The steps by which an exact mean comes late, at most `local_steps`. By default 0,
@@ -81,7 +84,9 @@ class Decentralized(DropIn):
         asynchronous: Never wait for a neighbour in `step()`. Each edge mixes as often as its ends
             and its link allow. Faster ranks' data then weigh more.
         weight: This node's in every mean, such as its number of examples; a list in the simulator.
-            By default a site counts in proportion to its ranks.
+            By default a site counts in proportion to its ranks. 0 gives a node without data.
+        private: The names of `model`'s parameters and buffers that never leave this node, with `*`
+            as a wildcard. They are trained and checkpointed, and may differ in shape.
 
     Attributes:
         optimizer: The wrapped optimizer. The two have the same `param_groups` and `state`. Of a
@@ -108,16 +113,17 @@ class Decentralized(DropIn):
         compressor: Compressor | None = None,
         prox: Prox | None = None,
         overlap: bool = True,
-        local_steps: int = 1,
+        local_steps: int | None = 1,
         model: nn.Module | None = None,
         traffic: float | str | None = None,
-        outer: Outer | SharedMomentum | None = None,
+        outer: Outer | SharedMomentum | MakeOptimizer | None = None,
         fragments: int = 1,
         tracking: bool = False,
         max_grad_norm: float | None = None,
         asynchronous: bool = False,
         delay: int | None = None,
         weight: Constant | None = None,
+        private: Sequence[str] | None = None,
     ) -> None:
         several = isinstance(optimizer, list | tuple) and len(optimizer) > 0
         given: list[Any] = list(cast(Any, optimizer)) if several else [optimizer]

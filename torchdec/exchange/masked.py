@@ -1,0 +1,54 @@
+"""The exact mean of updates that no node sees by themselves."""
+
+from typing import Any
+
+import torch
+
+from torchdec.exchange.exact import ExactMean
+from torchdec.exchange.reducer import Result, Sink, Source
+from torchdec.exchange.wire import Wire
+from torchdec.network import Pending
+
+
+class MaskedMean(ExactMean):
+    """A round is one masked sum, which is over when `start` returns, whoever is lost meanwhile.
+
+    Its wire masks all other means too.
+    """
+
+    def __init__(self, wire: Wire, width: int) -> None:
+        super().__init__(wire, width)
+        wire.masked = True
+        self._reopen({"width": width})
+
+    def start(self, fragment: int, source: Source, sink: Sink) -> None:
+        columns, wire = self.fragments[fragment], self.wire
+        update = torch.cat(source(columns), dim=1).sub_(self.references[0])
+        wire.check_now(update)
+        notes = update[:, :0] if self.rider is None else self.rider.board(columns, update)
+        wire.average(means := [x.clone() for x in (update, notes) if x.numel()])
+        self.comm.stats.rounds += self.comm.graphs.tree_rounds
+        result = Result(columns, means[0][:1], update)
+        if wire.observer is not None:
+            wire.observer(columns, result.change)
+        sink(result)
+        if self.rider is not None:
+            self.rider.alight(means[1][:1], notes)
+
+    def finish(self, fragment: int, sink: Sink) -> None: ...
+
+    def mend(self) -> None:
+        self._reconcile([])
+
+    def describe(self) -> str:
+        return f"round {self.turns} of a masked mean of {self.round_bytes} bytes"
+
+    def _open(self, state: dict[str, Any]) -> None:
+        self.references = state.get("references") or [self.wire.like.new_zeros(1, self.width)]
+        self.round_bytes = self.references[0].nbytes
+
+    def _save_rounds(self) -> dict[str, Any]:
+        return {"references": self.references}
+
+    def _abandon(self) -> list[Pending]:
+        return []
