@@ -1,4 +1,5 @@
 import os
+import time
 
 import frameworks as fw
 import pytest
@@ -10,6 +11,8 @@ from safetensors.torch import load_file
 from torch.utils.data import DataLoader, IterableDataset
 
 import torchdec
+from torchdec.core import workspace_of
+from torchdec.integrations import watches
 from torchdec.integrations.accelerate import DecentralizedAccelerator
 
 
@@ -178,6 +181,56 @@ def check_the_ordinary_class_gets_a_warning(folder):
     assert ["DecentralizedAccelerator" in text for text in texts] == [True]
     with pytest.raises(ValueError, match="traffic would have no effect"):
         DecentralizedAccelerator(cpu=True, traffic=0.1).prepare(ours)
+
+
+def check_mistakes_get_a_warning_and_correct_programs_none(folder):
+    accelerator, batch = DecentralizedAccelerator(cpu=True), fw.examples()[0]
+    nets = teacher, first, second, by_hand, forgotten = accelerator.prepare(
+        *(fw.Net() for _ in range(5))
+    )
+    optimizers = [*accelerator.prepare(fw.adamw(first), fw.adamw(second))]
+    optimizers += [torchdec.Decentralized(fw.adamw(by_hand), model=by_hand), fw.adamw(fw.Net())]
+    for more, expected in ([], []), ([fw.adamw(forgotten)], [True]):
+        with fw.our_warnings() as texts:
+            for optimizer in 2 * (optimizers + more):
+                accelerator.backward(sum(net(**batch)["loss"] for net in nets))
+                optimizer.step()
+        assert ["AdamW was never prepared" in text for text in texts] == expected
+    assert teacher.layers[0].weight.grad is not None
+
+    watches.PATIENCE = 1.0
+    for late in (False, True):
+        accelerator = Job().epoch().accelerator
+        accelerator.register_save_state_pre_hook(lambda *_, wait=1.2 * (not late): time.sleep(wait))
+        accelerator.wait_for_everyone()
+        leads = accelerator.is_main_process
+        with fw.our_warnings() as texts:
+            time.sleep(2 * (late and not leads))
+            accelerator.save_state(folder)
+        assert ["for the ranks [1]" in text for text in texts] == [True] * (late and leads)
+
+
+def check_a_compiled_model_is_registered_once(folder):
+    def prepared(seed):
+        AcceleratorState._reset_state()
+        accelerator = DecentralizedAccelerator(cpu=True, dynamo_backend="eager", buffers=["*"])
+        nets = [fw.Net(seed=seed), fw.Net(seed=seed + 1)]
+        compiled = [accelerator.prepare(net, fw.adamw(net))[0] for net in nets]
+        assert accelerator._models == nets != compiled
+        return accelerator, nets, compiled
+
+    accelerator, nets, compiled = prepared(0)
+    nets[0].running_mean += accelerator.process_index
+    accelerator.save_state(folder / "once")
+    assert len(list(folder.glob("once/model*"))) == 2
+    # Older checkpoints have each wrapper as a model too.
+    accelerator._models = [nets[0], compiled[0], nets[1], compiled[1]]
+    workspace_of(accelerator.job.optimizers[0]).model = torch.nn.ModuleList(accelerator._models[:2])
+    accelerator.save_state(folder / "twice")
+    for name in ("once", "twice"):
+        accelerator, loaded, _ = prepared(2)
+        accelerator.load_state(folder / name)
+        assert all(map(torch.equal, map(fw.weights, loaded), map(fw.weights, nets)))
 
 
 def check_the_end_leaves_the_mean(folder):

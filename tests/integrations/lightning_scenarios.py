@@ -1,14 +1,20 @@
 import logging
 import os
 import signal
+from unittest import mock
 
 import frameworks as fw
 import lightning
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
+from lightning.pytorch.callbacks import (
+    EarlyStopping,
+    EMAWeightAveraging,
+    LambdaCallback,
+    ModelCheckpoint,
+)
 from lightning.pytorch.plugins import MixedPrecision, TorchCheckpointIO
-from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.utils.data import DataLoader
 from torchdata.stateful_dataloader import StatefulDataLoader
@@ -178,6 +184,63 @@ def check_it_may_validate_on_the_agreed_weights(folder):
     assert not torch.equal(seen[parameters], stepped[2][parameters])
 
 
+class HandWrittenEMA(lightning.Callback):
+    """It takes turns with the module's tensors, from the first hook of a validation to the last."""
+
+    average = None
+
+    def on_train_batch_end(self, trainer, module, *_):
+        now = [param.detach().clone() for param in module.parameters()]
+        self.average = [(a + b) / 2 for a, b in zip(self.average or now, now, strict=True)]
+
+    def on_validation_start(self, trainer, module):
+        for index, param in enumerate(module.parameters() if self.average else ()):
+            param.data, self.average[index] = self.average[index], param.data
+
+    on_validation_end = on_validation_start
+
+
+def mean_of_emas(trace):
+    """After each step, without the buffer."""
+    averages = [trace.weights[0]]
+    for weights in trace.weights[1:]:
+        averages.append((averages[-1] + weights) / 2)
+    return torch.stack(fw.on_all_ranks(torch.stack(averages))).mean(0)[:, :-8]
+
+
+def check_an_ema_is_the_mean_of_all_ranks_and_leaves_training_alone(folder):
+    options = {"accumulate_grad_batches": 1, "max_epochs": 2, "limit_train_batches": 3}
+    trainer(**options).fit(plain := Module())
+    means, close = mean_of_emas(plain.trace), torch.testing.assert_close
+    for ema in (HandWrittenEMA(), EMAWeightAveraging(decay=0.5)):
+        saving = ModelCheckpoint(
+            folder / type(ema).__name__, "{step}", save_top_k=-1, save_on_train_epoch_end=False
+        )
+        (fitted := trainer([ema, saving], **options)).fit(module := Module())
+        fw.assert_same_steps(module.trace, plain.trace)
+        assert [step for step, _ in module.losses] == [0, 3, 6]
+        for step, seen in module.losses[1:]:
+            close(seen[:-8], means[step - 1])
+    close((final := fw.weights(module))[:-8], means[-1])
+    close(saved_weights(folder / "EMAWeightAveraging/step=3.ckpt")[:-8], means[2])
+    fitted.save_checkpoint(folder / "end.ckpt")
+    assert torch.equal(saved_weights(folder / "end.ckpt"), final)
+    resumed = trainer([EMAWeightAveraging(decay=0.5)], **options)
+    resumed.fit(module := Module(), ckpt_path=folder / "EMAWeightAveraging/step=3.ckpt")
+    assert torch.equal(fw.weights(module), final)
+
+    masters = []
+    for callbacks in ([], [EMAWeightAveraging(decay=0.5)]):
+        trainer(callbacks, precision="bf16-true", **options).fit(module := Module())
+        masters.append(module.trace)
+    fw.assert_same_steps(*masters)
+
+    strategy = DecentralizedStrategy(evaluate_on="agreed", **fw.EVERY_2_STEPS)
+    with fw.our_warnings() as texts:
+        trainer([HandWrittenEMA()], strategy, **options).fit(Module())
+    assert ["each rank's own" in text for text in texts] == [True]
+
+
 def check_a_resume_in_an_epoch_is_exact(folder):
     options = {"loader": StatefulDataLoader, "max_epochs": 1}
     _, expected = fit(saving_to(folder, every_n_train_steps=2, filename="two"), **options)
@@ -226,6 +289,29 @@ def check_sigterm_on_one_rank_stops_all_at_one_step(folder):
     assert first == second < 10
 
 
+def check_slurms_signal_inside_a_step_saves_and_requeues(folder):
+    rank, size = fw.rank_and_size()
+    options = {"loader": StatefulDataLoader, "max_epochs": 2, "accumulate_grad_batches": 1}
+    _, expected = fit([], **options)
+
+    def send(trainer, *_):
+        if (rank, trainer.global_step) == (size - 1, 1):
+            inner = trainer.optimizers[0].optimizer
+            inner.register_step_pre_hook(lambda *_: signal.raise_signal(signal.SIGUSR1))
+
+    sender = LambdaCallback(on_train_batch_start=send)
+    slurm = {"JOB_ID": 7, "NTASKS": size, "NTASKS_PER_NODE": size, "NODEID": 0}
+    slurm |= {"PROCID": rank, "LOCALID": rank}
+    with (
+        mock.patch.dict(os.environ, {f"SLURM_{name}": str(value) for name, value in slurm.items()}),
+        mock.patch("lightning.pytorch.trainer.connectors.signal_connector.call") as scontrol,
+        pytest.raises(SIGTERMException),
+    ):
+        fit([sender], plugins=SLURMEnvironment(), default_root_dir=folder, **options)
+    assert scontrol.call_args_list == [mock.call(["scontrol", "requeue", "7"])] * (rank == 0)
+    assert torch.equal(fit([], folder / "hpc_ckpt_1.ckpt", **options)[1], expected)
+
+
 class Manual(Module):
     def __init__(self):
         super().__init__()
@@ -258,3 +344,34 @@ def check_the_ordinary_class_gets_a_warning(folder):
     assert ["DecentralizedStrategy" in text for text in texts] == [True]
     with pytest.raises(TypeError, match="trafic is neither"):
         DecentralizedStrategy(trafic=0.1)
+    strategy = DecentralizedStrategy(network=torchdec.simulate("ring", 3))
+    with pytest.raises(ValueError, match=r"network has 3 nodes, but .* among 2 processes"):
+        trainer(strategy=strategy).fit(Module())
+
+
+def check_the_other_package_takes_the_strategy_that_its_warning_names(folder):
+    import pytorch_lightning as other
+
+    from torchdec.integrations.pytorch_lightning import DecentralizedStrategy as Theirs
+
+    class Other(other.LightningModule):
+        training_step, configure_optimizers = Module.training_step, Module.configure_optimizers
+
+        def __init__(self):
+            super().__init__()
+            self.net = fw.Net()
+
+        def train_dataloader(self):
+            return DataLoader(fw.examples(), fw.BATCH)
+
+    trainer().fit(expected := Module())
+    with (
+        mock.patch.object(lightning, "Trainer", other.Trainer),
+        mock.patch("lightning_fabric.plugins.environments.LightningEnvironment.teardown"),
+    ):
+        trainer(strategy=Theirs()).fit(module := Other())
+        assert torch.equal(fw.weights(module), fw.weights(expected))
+        module.configure_optimizers = lambda: torchdec.Decentralized(fw.adamw(module), model=module)
+        with fw.our_warnings() as texts:
+            trainer(strategy="ddp").fit(module)
+    assert [f"{Theirs.__module__}.{Theirs.__name__}" in text for text in texts] == [True]

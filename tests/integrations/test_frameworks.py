@@ -42,6 +42,12 @@ def test_one_process_without_a_launcher(framework, name, tmp_path):
     assert ranks.run(1, run_scenario, framework, name, tmp_path / "run", True) == [0]
 
 
+@pytest.mark.frameworks
+def test_slurms_signal_in_one_process(tmp_path):
+    name = "check_slurms_signal_inside_a_step_saves_and_requeues"
+    assert ranks.run(1, run_scenario, "lightning", name, tmp_path / "run") == [0]
+
+
 def test_importing_torchdec_imports_no_framework():
     done = ranks.python("-c", "import sys, torchdec; print(*sys.modules)")
     assert "torchdec" in done.stdout.split()

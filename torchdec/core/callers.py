@@ -11,7 +11,10 @@ _INTEGRATIONS = {
     "transformers.trainer": ("Transformers' Trainer", "transformers.DecentralizedTrainer"),
     "accelerate.optimizer": ("Accelerate's Accelerator", "accelerate.DecentralizedAccelerator"),
     "lightning.pytorch.core.optimizer": ("Lightning's strategy", "lightning.DecentralizedStrategy"),
-    "pytorch_lightning.core.optimizer": ("Lightning's strategy", "lightning.DecentralizedStrategy"),
+    "pytorch_lightning.core.optimizer": (
+        "Lightning's strategy",
+        "pytorch_lightning.DecentralizedStrategy",
+    ),
 }
 
 

@@ -14,16 +14,11 @@ from accelerate.data_loader import DataLoaderDispatcher
 from accelerate.optimizer import AcceleratedOptimizer
 from torch import nn
 
-from torchdec.core import Method, unwrapped, workspace_of
-from torchdec.integrations.job import Job, advance, take_options
+from torchdec.core import Method, unwrapped
+from torchdec.integrations.job import Job, advance, replaced, take_options
 from torchdec.integrations.rank_files import gather
-from torchdec.integrations.state_folders import (
-    PathLike,
-    StateFolders,
-    newest_whole,
-    numbered,
-    replaced,
-)
+from torchdec.integrations.state_folders import PathLike, StateFolders, newest_whole, numbered
+from torchdec.integrations.watches import RollCall, watch_optimizers
 
 __all__ = ["DecentralizedAccelerator"]
 _PREFIX = "checkpoint_"
@@ -55,6 +50,11 @@ class DecentralizedAccelerator(Accelerator):
             self.dataloader_config = replace(self.dataloader_config, dispatch_batches=False)
         self._folders, self._seeded = StateFolders(self, self.job), False
         self.job.counters["schedulers"] = self._advance_schedulers
+        self._roll_call = RollCall(self.is_local_main_process)
+        # The models, and after those of each `prepare` their wrappers, as older checkpoints have.
+        self._with_wrappers: list[nn.Module] = []
+        if self.num_processes > 1 or self.job.site is not None:
+            watch_optimizers(self._unmixed_parameters)
 
     def averaged(self) -> AbstractContextManager[None]:
         """A context in which the models hold the mean of all ranks'. Every rank enters it."""
@@ -66,11 +66,19 @@ class DecentralizedAccelerator(Accelerator):
 
     def prepare(self, *args: Any, device_placement: list[bool | None] | None = None) -> Any:
         # An optimizer needs its model on the device first, whatever the order of the arguments.
-        objects = list(args)
-        for index, place in enumerate((device_placement or [None] * len(args))[: len(args)]):
-            if isinstance(objects[index], nn.Module):
-                objects[index] = super().prepare(objects[index], device_placement=[place])
-        return super().prepare(*objects, device_placement=device_placement)
+        objects, known = list(args), len(self._models)
+        places = [None] * len(args) if device_placement is None else device_placement
+        if len(places) != len(args):
+            raise ValueError(f"device_placement has {len(places)} entries for {len(args)} objects.")
+        models = [index for index, each in enumerate(args) if isinstance(each, nn.Module)]
+        others = [index for index in range(len(args)) if index not in models]
+        for indices in filter(None, (models, others)):
+            given, placed = [args[i] for i in indices], [places[i] for i in indices]
+            done = super().prepare(*given, device_placement=placed)
+            for index, each in zip(indices, done if len(given) > 1 else [done], strict=True):
+                objects[index] = each
+        self._with_wrappers += dict.fromkeys([*self._models[known:], *(objects[i] for i in models)])
+        return objects[0] if len(objects) == 1 else tuple(objects)
 
     def prepare_model(
         self, model: nn.Module, device_placement: bool | None = None, evaluation_mode: bool = False
@@ -89,13 +97,7 @@ class DecentralizedAccelerator(Accelerator):
             raise ValueError("prepare the model with its optimizer, or before it.")
         models = list(dict.fromkeys(map(unwrapped, models)))
         model = models[0] if len(models) == 1 else nn.ModuleList(models)
-        method = self.job.add(optimizer, model, self.device)
-        site = workspace_of(method).comm.site
-        if (size := site.size if site.ranks else method.network.size) != self.num_processes:
-            raise ValueError(
-                f"the network has {size} nodes, but Accelerate shares the data "
-                f"among {self.num_processes} processes. Without GPUs, tell it to use the CPU."
-            )
+        method = self.job.add(optimizer, model, self.device, self.num_processes)
         return super().prepare_optimizer(_Optimizer(method, self.job, self.scaler))
 
     def prepare_data_loader(self, *args: Any, **kwargs: Any) -> Any:
@@ -114,6 +116,7 @@ class DecentralizedAccelerator(Accelerator):
 
     def free_memory(self, *objects: Any) -> Any:
         self.job.clear()
+        self._with_wrappers = []
         return super().free_memory(*objects)
 
     @contextmanager
@@ -143,7 +146,7 @@ class DecentralizedAccelerator(Accelerator):
         """Every rank calls it. Old checkpoints are deleted once all ranks have saved the new."""
         settings = self.project_configuration
         automatic = settings.automatic_checkpoint_naming
-        with self.averaged():
+        with self._roll_call.of("save_state"), self.averaged():
             if automatic:
                 output_dir = self._checkpoints / f"{_PREFIX}{self.save_iteration}"
                 if any(gather(output_dir.exists())):
@@ -163,18 +166,27 @@ class DecentralizedAccelerator(Accelerator):
     def load_state(self, input_dir: PathLike | None = None, *args: Any, **kwargs: Any) -> None:
         """Every rank calls it. With automatic naming, the numbers go on from the newest."""
         settings = self.project_configuration
-        if settings.automatic_checkpoint_naming:
-            input_dir = input_dir or newest_whole(self._checkpoints, _PREFIX)
-            newest = max(gather(max(numbered(self._checkpoints, _PREFIX), default=-1)))
-            settings.iteration = max(settings.iteration, newest + 1)
-        own = None if input_dir is None else self._folders.read(Path(input_dir).expanduser())
-        super().load_state(input_dir, *args, **kwargs)
+        with self._roll_call.of("load_state"):
+            if settings.automatic_checkpoint_naming:
+                input_dir = input_dir or newest_whole(self._checkpoints, _PREFIX)
+                newest = max(gather(max(numbered(self._checkpoints, _PREFIX), default=-1)))
+                settings.iteration = max(settings.iteration, newest + 1)
+            folder = None if input_dir is None else Path(input_dir).expanduser()
+            own = None if folder is None else self._folders.read(folder)
+        twice = folder and any(folder.glob(f"*model_{len(self._with_wrappers) - 1}.*"))
+        longer = len(self._with_wrappers) > len(self._models)
+        with replaced(self, _models=self._with_wrappers if twice and longer else self._models):
+            super().load_state(input_dir, *args, **kwargs)
         self._folders.load(own)
         self.job.make_up()
 
     def end_training(self) -> None:
         self.job.finish()
         super().end_training()
+
+    def _unmixed_parameters(self) -> set[torch.Tensor]:
+        mixed = {p for o in self.job.optimizers for g in o.param_groups for p in g["params"]}
+        return {p for model in self._models for p in model.parameters() if p.requires_grad} - mixed
 
     def _advance_schedulers(self, steps: int) -> None:
         for each in (each for each in self._schedulers if each.step_with_optimizer):

@@ -34,6 +34,18 @@ def advance(scheduler: Any, steps: int) -> None:
         scheduler.step()
 
 
+@contextmanager
+def replaced(owner: Any, **attributes: Any) -> Iterator[None]:
+    before = {name: vars(owner)[name] for name in attributes if name in vars(owner)}
+    vars(owner).update(attributes)
+    try:
+        yield
+    finally:
+        for name in attributes:
+            del vars(owner)[name]
+        vars(owner).update(before)
+
+
 def take_options(arguments: dict[str, Any]) -> dict[str, Any]:
     """Remove torchdec's from a constructor's keyword arguments."""
     return {name: arguments.pop(name) for name in sorted(OPTIONS & arguments.keys())}
@@ -44,19 +56,21 @@ class Job:
 
     Attributes:
         counters: By name, what moves a schedule or a loop on by so many steps that it has missed.
+        defaults: Gives the options that the framework's settings imply, when an optimizer comes.
     """
 
     def __init__(self, options: dict[str, Any]) -> None:
         self._options = dict(options)
         self._network = self._options.pop("network", ANY_GRAPH)
         self._buffers = self._options.pop("buffers", None)
-        self._evaluate_on = self._options.pop("evaluate_on", "averaged")
-        if self._evaluate_on not in ("averaged", "agreed"):
+        self.evaluate_on = self._options.pop("evaluate_on", "averaged")
+        if self.evaluate_on not in ("averaged", "agreed"):
             raise ValueError(
-                f'evaluate_on must be "averaged" or "agreed", but is {self._evaluate_on!r}.'
+                f'evaluate_on must be "averaged" or "agreed", but is {self.evaluate_on!r}.'
             )
         self.optimizers: list[Method] = []
         self.counters: dict[str, Callable[[int], None]] = {}
+        self.defaults: Callable[[], dict[str, Any]] = dict
         # This rank's weights, while the mean stands in for them.
         self._own: Weights | None = None
         # After training: the digest of the mean, and the weights that it has replaced for good.
@@ -65,6 +79,15 @@ class Job:
     @property
     def shows_mean(self) -> bool:
         return self._own is not None
+
+    @property
+    def finished(self) -> bool:
+        return self._last is not None
+
+    @property
+    def parted(self) -> bool:
+        """Whether the ranks have had a step in which their weights could come to differ."""
+        return any(o.steps and o.network.size > 1 for o in self.optimizers)
 
     @property
     def site(self) -> int | None:
@@ -100,21 +123,25 @@ class Job:
         for group, lr in rates:
             group["lr"] = lr
 
-    def add(self, optimizer: Any, model: nn.Module | None, device: torch.device) -> Method:
-        """Decentralize an optimizer. All share one network."""
+    def add(
+        self, optimizer: Any, model: nn.Module | None, device: torch.device, processes: int
+    ) -> Method:
+        """Decentralize an optimizer of a framework that has so many `processes`, on one network."""
         if not isinstance(optimizer, Method):
             if self._options.get("traffic") is not None:
                 self._network = for_exact_means(self._network)
             if not isinstance(self._network, Network):
                 self._network = connect(self._network, device=device)
-            optimizer = Decentralized(
-                optimizer, network=self._network, model=model, **self._options
-            )
+            _check_size(self._network, processes)
+            options = self.defaults() | self._options
+            optimizer = Decentralized(optimizer, network=self._network, model=model, **options)
         elif self._options:
             raise ValueError(
                 f"the optimizer is decentralized already, so {' and '.join(self._options)} would "
                 "have no effect. Pass a plain optimizer, or give the options to that one."
             )
+        else:
+            _check_size(optimizer.network, processes)
         workspace_of(optimizer).integrated = True
         self.add_again(optimizer)
         return optimizer
@@ -144,14 +171,14 @@ class Job:
         return self._showing(lambda optimizer: optimizer.agreed())
 
     def evaluating(self) -> AbstractContextManager[None]:
-        return self.agreed() if self._evaluate_on == "agreed" else self.averaged()
+        return self.agreed() if self.evaluate_on == "agreed" else self.averaged()
 
     def _mean_of(self, optimizer: Method) -> AbstractContextManager[None]:
         return optimizer.averaged(self._buffers)
 
     @contextmanager
     def _showing(self, view: View) -> Iterator[None]:
-        if self.shows_mean or self._last is not None:
+        if self.shows_mean or self.finished:
             yield
             return
         own = self._own = self._swap_in(view)
@@ -161,15 +188,30 @@ class Job:
             self._own = None
             self._load(own)
 
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """A context that undoes all writes to the weights, and to their float32 copies."""
+        slots = [slot for o in self.optimizers for slot in workspace_of(o).layout.slots]
+        weights, copies = self._copy(), [(s, s.work.clone()) for s in slots if s.copied]
+        try:
+            yield
+        finally:
+            self._load(weights)
+            for slot, values in copies:
+                slot.work.copy_(values)
+
+    def average(self) -> Weights:
+        """Replace whatever the models hold by its mean over the ranks, and return what it was."""
+        return self._swap_in(self._mean_of)
+
     def finish(self) -> None:
         """Leave the mean in every rank's models."""
-        if self._last is None and not self.shows_mean:
-            own = self._swap_in(self._mean_of)
-            self._last = self._digest(), own
+        if not (self.finished or self.shows_mean):
+            own = self.average()
+            self._last = self.digest(), own
 
     def warn_unless_mean(self, cure: str) -> None:
-        parted = any(o.steps and o.network.size > 1 for o in self.optimizers)
-        if parted and self._last is None and not self.shows_mean:
+        if self.parted and not (self.finished or self.shows_mean):
             warnings.warn(
                 f"training is under way, so these are rank {self.optimizers[0].network.nodes[0]}'s "
                 f"own weights, and not the mean of all ranks'. {cure}",
@@ -179,7 +221,7 @@ class Job:
     def own_state(self) -> dict[str, Any]:
         """What this rank needs, beside the mean model, to go on exactly."""
         weights = self._own
-        if self._last is not None and self._last[0] == self._digest():
+        if self._last is not None and self._last[0] == self.digest():
             weights = self._last[1]
         states = [optimizer.state_dict() for optimizer in self.optimizers]
         return {"optimizers": states, "weights": weights or self._copy()}
@@ -192,12 +234,12 @@ class Job:
             )
         for optimizer, saved in zip(self.optimizers, state["optimizers"], strict=True):
             self.load(optimizer, saved)
-        self._load(state["weights"])
+        self._load([_without_list(saved) | saved for saved in state["weights"]])
 
     def state_of(self, optimizer: Method) -> dict[str, Any]:
         """For the framework's own file. Beside the mean, it is a state that any rank may adopt."""
         state = optimizer.state_dict()
-        beside_mean = self.shows_mean or self._last is not None
+        beside_mean = self.shows_mean or self.finished
         return saver_of(optimizer).portable(state) if beside_mean else state
 
     def load(self, optimizer: Method, state: dict[str, Any]) -> None:
@@ -209,6 +251,9 @@ class Job:
             optimizer.optimizer.load_state_dict(state)
         else:
             optimizer.load_state_dict(state)
+
+    def digest(self) -> str:
+        return digest(s.param for o in self.optimizers for s in workspace_of(o).layout.slots)
 
     def _swap_in(self, view: View) -> Weights:
         with ExitStack() as contexts:
@@ -227,8 +272,22 @@ class Job:
         for optimizer, saved in zip(self.optimizers, weights, strict=False):
             workspace_of(optimizer).load_weights(saved)
 
-    def _digest(self) -> str:
-        return digest(s.param for o in self.optimizers for s in workspace_of(o).layout.slots)
+
+def _check_size(network: Network, processes: int) -> None:
+    site = communicator_of(network).site
+    if (size := site.size if site.ranks else network.size) != processes:
+        raise ValueError(
+            f"the {'site' if site.ranks else 'network'} has {size} "
+            f"{'ranks' if site.ranks else 'nodes'}, but the framework shares the data among "
+            f"{processes} processes. Give it a device for each; without GPUs, tell it to use the "
+            "CPU."
+        )
+
+
+def _without_list(saved: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Older checkpoints name a compiled model's buffers as those of the first in a list."""
+    inner = {name[2:]: tensor for name, tensor in saved.items() if name.startswith("0.")}
+    return {name if "." in name else f".{name}": tensor for name, tensor in inner.items()}
 
 
 def _is_plain(state: dict[str, Any]) -> bool:

@@ -26,6 +26,18 @@ def gather(value: Any) -> list[Any]:
     return values
 
 
+def roll_call(name: str) -> Callable[[], list[int]]:
+    """Note that this rank is at a call, without waiting. Returns what lists those that are not."""
+    if not dist.is_initialized():
+        return list
+    c10d, size = dist.distributed_c10d, dist.get_world_size()
+    store = dist.PrefixStore(
+        f"torchdec {name}", c10d._get_process_group_store(c10d._get_default_group())
+    )
+    calls = store.add(str(dist.get_rank()), 1)
+    return lambda: [rank for rank in range(size) if store.add(str(rank), 0) < calls]
+
+
 class _File(NamedTuple):
     """`save` tells the saves to one path apart. The kind `begun` is an empty marker."""
 

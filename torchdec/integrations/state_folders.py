@@ -9,22 +9,10 @@ from typing import Any
 
 from accelerate import Accelerator, PartialState
 
-from torchdec.integrations.job import Job
+from torchdec.integrations.job import Job, replaced
 from torchdec.integrations.rank_files import RankFiles, gather
 
 PathLike = str | os.PathLike[str]
-
-
-@contextmanager
-def replaced(owner: Any, **attributes: Any) -> Iterator[None]:
-    before = {name: vars(owner)[name] for name in attributes if name in vars(owner)}
-    vars(owner).update(attributes)
-    try:
-        yield
-    finally:
-        for name in attributes:
-            del vars(owner)[name]
-        vars(owner).update(before)
 
 
 def _rank_files(folder: PathLike) -> RankFiles:
