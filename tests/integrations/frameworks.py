@@ -91,7 +91,7 @@ class Trace:
         self.collectives.append(group._get_sequence_number_for_group() if group else 0)
 
 
-def plain_loop(batches, divisor=None, dtype=None, scaler=None, **options):
+def plain_loop(batches, divisor=None, dtype=None, scaler=None, clip=True, **options):
     """Returns its trace, and the mean model after each step."""
     runs = []
     for averaging in (False, True):
@@ -106,7 +106,8 @@ def plain_loop(batches, divisor=None, dtype=None, scaler=None, **options):
                     loss = model(**batch)["loss"]
                 amp.scale(loss / (divisor or len(step))).backward()
             amp.unscale_(optimizer)
-            nn.utils.clip_grad_norm_(model.parameters(), CLIP)
+            if clip:
+                nn.utils.clip_grad_norm_(model.parameters(), CLIP)
             amp.step(optimizer)
             amp.update()
             scheduler.step()

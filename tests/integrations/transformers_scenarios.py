@@ -1,4 +1,5 @@
 import shutil
+import signal
 
 import frameworks as fw
 import peft
@@ -69,6 +70,80 @@ def check_it_equals_a_plain_loop(folder):
     trainer, trace = traced(arguments(folder, bf16=True), traffic=1 / 10)
     trainer.train()
     fw.assert_same_steps(trace, fw.plain_loop(trace.batches, dtype=torch.bfloat16, traffic=0.1)[0])
+
+
+def check_later_arguments_count_and_on_save_finds_the_mean(folder):
+    trainer, trace = traced(args := arguments(folder, average_tokens_across_devices=True))
+    args.max_steps, args.save_strategy, trainer.args.save_steps = 4, "steps", 2
+    before, seen = args.to_dict(), {}
+
+    class OnSave(TrainerCallback):
+        def on_save(self, args, state, control, model, **_):
+            saved = folder / f"checkpoint-{state.global_step}"
+            assert len(list(saved.glob("torchdec/*.pt"))) == 2
+            assert torch.equal(
+                fw.weights(load_file(saved / "model.safetensors")), fw.weights(model)
+            )
+            seen[state.global_step] = fw.weights(model)
+
+    trainer.add_callback(OnSave())
+    trainer.train()
+    assert trainer.args is args
+    assert args.to_dict() == before
+    plain, means = fw.plain_loop(trace.batches)
+    fw.assert_same_steps(trace, plain)
+    assert list(seen) == [2, 4]
+    assert all(torch.equal(seen[step], means[step - 1]) for step in seen)
+
+
+def check_clipping_follows_trackings_correction(folder):
+    trainer, trace = traced(arguments(folder, max_grad_norm=9, logging_steps=1), tracking=True)
+    trainer.args.max_grad_norm = fw.CLIP
+    trainer.train()
+    plain, _ = fw.plain_loop(trace.batches, clip=False, tracking=True, max_grad_norm=fw.CLIP)
+    fw.assert_same_steps(trace, plain)
+    assert trainer.state.log_history[0]["grad_norm"] > fw.CLIP
+
+    trainer, _ = traced(arguments(folder, max_steps=1))
+    trainer.optimizer = torchdec.Decentralized(
+        trainer.optimizer, model=trainer.model, tracking=True
+    )
+    with fw.our_warnings() as texts:
+        trainer.train()
+    assert ["clips before" in text for text in texts] == [True]
+
+
+def check_a_gather_in_every_step_gets_a_warning(folder):
+    class GathersToLog(DecentralizedTrainer):
+        def log(self, *args):
+            self.accelerator.gather(torch.ones(1))
+            super().log(*args)
+
+    class GathersToTrain(GathersToLog):
+        def compute_loss(self, *args, **kwargs):
+            self.accelerator.gather_for_metrics(torch.ones(1))
+            return super().compute_loss(*args, **kwargs)
+
+    every = {"max_steps": 10, "logging_steps": 1, "eval_strategy": "steps", "eval_steps": 1}
+    for kind, expected in (GathersToLog, []), (GathersToTrain, [True]):
+        with fw.our_warnings() as texts:
+            traced(arguments(folder, **every), kind=kind)[0].train()
+        assert ["defeats local steps" in text for text in texts] == expected
+
+
+def check_sigterm_on_one_rank_saves_all_at_one_step(folder):
+    options = {"enable_jit_checkpoint": True, "num_train_epochs": 4}
+    (whole := traced(arguments(folder, **options))[0]).train()
+    stopped, last = traced(arguments(folder, **options))[0], fw.rank_and_size()[0] == 1
+    stopped.add_callback(
+        AfterStep(lambda step: step == 2 and last and signal.raise_signal(signal.SIGTERM))
+    )
+    first, second = fw.on_all_ranks(stopped.train().global_step)
+    assert first == second < whole.state.global_step
+    assert [path.name for path in folder.iterdir()] == [f"checkpoint-{first}"]
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    (resumed := traced(arguments(folder, **options))[0]).train(True)
+    assert torch.equal(fw.weights(resumed.model), fw.weights(whole.model))
 
 
 def check_it_may_evaluate_on_the_agreed_weights(folder):
