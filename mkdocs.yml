@@ -45,6 +45,8 @@ nav:
   - Training:
       - training.md
       - slow-links.md
+      - federated.md
+      - privacy.md
       - combinations.md
       - frameworks.md
       - hosts.md

@@ -3,6 +3,8 @@ import re
 import pytest
 import ranks
 
+import torchdec
+
 
 def accuracies(output):
     return [float(a) for a in re.findall(r"accuracy ([\d.]+)%", output)]
@@ -62,3 +64,32 @@ def test_fine_tuning_a_small_gpt2(tmp_path, traffic):
     assert figure(r"(\S+) for the model", output) < figure(r"(\S+) before", output) / 2
     assert figure(r"mean model: (\S+)", output) < 1e-2
     assert ("compressor=LowBit" in log) == bool(traffic)
+
+
+def with_privacy(rank):
+    """Each method's output, and the noise in the gradients that the library has seen, and its steps."""
+    step, norms, results = torchdec.Decentralized._take_step, [], []
+
+    def watched(optimizer, closure):
+        # The images' first pixel is always the same, so only noise tells it from the bias.
+        weight, bias = optimizer.param_groups[0]["params"]
+        norms.append((weight.grad[:, 0] + 0.6 * bias.grad).std().item())
+        return step(optimizer, closure)
+
+    torchdec.Decentralized._take_step = watched
+    for method in ("local-steps", "traffic", "tracking"):
+        output, _ = ranks.printed(rank, "examples/differential_privacy.py", "--method", method)
+        results.append((output, sum(norms) / len(norms), len(norms)))
+        norms.clear()
+    return results
+
+
+@pytest.mark.processes
+def test_differential_privacy_through_opacus():
+    from opacus.accountants import RDPAccountant
+
+    for output, noise, steps in (each for site in ranks.run(2, with_privacy) for each in site):
+        (accountant := RDPAccountant()).history = [(1.5, 10 / steps, steps)]
+        assert figure(r"epsilon ([\d.]+)", output) == round(accountant.get_epsilon(1e-4), 2)
+        assert noise == pytest.approx(1.5 * 1.36**0.5 / 59, rel=0.15)
+        assert accuracies(output)[0] > 80

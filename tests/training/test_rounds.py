@@ -234,7 +234,7 @@ def test_private_tensors_come_from_a_sites_own_file_when_the_job_shrinks(tmp_pat
         checkpoints.restore()
         state = take_rounds(site, model, optimizer, EVERYONE[:rounds])
         checkpoints.save()
-        return state
+        return {key: value for key, value in state.items() if value.is_floating_point()}
 
     before = memory.run(4, train, 2)
     with pytest.warns(UserWarning, match=r"old ranks \[3\]"):

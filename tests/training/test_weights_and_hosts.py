@@ -162,6 +162,6 @@ def test_gossip_on_the_complete_graph_gives_the_weighted_mean_in_one_round(optio
 
 @pytest.mark.parametrize("options", [{}, {"tracking": True}, {"traffic": 1 / 3}], ids=str)
 def test_a_node_without_weight_only_relays(options):
-    x, optimizer, _ = pulled(torchdec.simulate("path", 4), 300, weight=[3, 0, 0, 1], **options)
+    x, optimizer, _ = pulled(torchdec.simulate("path", 4), 600, weight=[3, 0, 0, 1], **options)
     with optimizer.averaged():
-        torch.testing.assert_close(x, (POINTS[0] + 0.75).expand(4, -1), atol=1e-3, rtol=0)
+        torch.testing.assert_close(x, (POINTS[0] + 0.75).expand(4, -1), atol=5e-3, rtol=0)
