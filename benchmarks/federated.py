@@ -63,8 +63,11 @@ def our_site(node: int, hub: str, secret: str, masked: bool, results: Any) -> No
 
 
 def ours(masked: bool) -> Marks:
-    job = f"127.0.0.1:{free_port()}", secrets.token_hex(), masked, results := CONTEXT.Queue()
-    return beside([(our_site, (node, *job)) for node in range(SITES)], lambda: results.get(True, 600))
+    results = CONTEXT.Queue()
+    job = f"127.0.0.1:{free_port()}", secrets.token_hex(), masked, results
+    return beside(
+        [(our_site, (node, *job)) for node in range(SITES)], lambda: results.get(True, 600)
+    )
 
 
 def beside(jobs: list[tuple[Callable[..., None], tuple]], main: Callable[[], Marks]) -> Marks:

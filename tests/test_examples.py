@@ -67,7 +67,7 @@ def test_fine_tuning_a_small_gpt2(tmp_path, traffic):
 
 
 def with_privacy(rank):
-    """Each method's output, and the noise in the gradients that the library has seen, and its steps."""
+    """Each method's output, the noise in the gradients that the library sees, and the steps."""
     step, norms, results = torchdec.Decentralized._take_step, [], []
 
     def watched(optimizer, closure):
