@@ -18,6 +18,7 @@ from flwr.server import LegacyContext, ServerConfig, start_server
 from flwr.server.strategy import FedAvg
 from flwr.server.workflow import DefaultWorkflow, SecAggPlusWorkflow
 from flwr.supercore.run import Run
+from flwr.supercore.task_identity import TaskIdentity
 
 
 class Site(NumPyClient):
@@ -61,6 +62,7 @@ def fed_avg() -> Marks:
 
 
 def context_of(node: int) -> Context:
+    TaskIdentity.run_id, TaskIdentity.node_id, TaskIdentity.task_id = 1, node, 1
     return Context(run_id=1, node_id=node, node_config={}, state=RecordDict(), run_config={})
 
 

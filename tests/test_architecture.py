@@ -10,7 +10,16 @@ SOURCE = ranks.ROOT / "torchdec"
 MODULES = sorted(SOURCE.rglob("*.py"))
 # From the bottom up. Parts of one layer do not import each other.
 LAYERS = [
-    {"_checks", "_devices", "_seeds", "_text", "coefficients", "combinations", "registry"},
+    {
+        "_checks",
+        "_devices",
+        "_seeds",
+        "_streaming",
+        "_text",
+        "coefficients",
+        "combinations",
+        "registry",
+    },
     {"coordination", "topology", "compression", "prox", "batching"},
     {"transport"},
     {"sites"},

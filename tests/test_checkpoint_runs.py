@@ -75,3 +75,17 @@ def test_two_live_jobs_cannot_share_a_folder(tmp_path):
     assert "still running" in ranks.outcomes(1, alone, tmp_path)[0].message
     first._files._locks.close()
     assert ranks.run(1, alone, tmp_path) == [2]
+
+
+def test_a_kill_while_a_step_is_saved_again_leaves_the_step_before(tmp_path):
+    def saves_twice(rank):
+        optimizer = DecentralizedSTM(torch.nn.Linear(1, 1), 0.1)
+        checkpoints, file = Checkpoints(tmp_path, optimizer), tmp_path / "step2-rank1-of-2.pt"
+        if not (steps := checkpoints.restore()):
+            optimizer.step(), checkpoints.save(), optimizer.step(), checkpoints.save()
+            before = file.read_bytes()
+            checkpoints.save()
+            file.write_bytes(before)
+        return steps
+
+    assert [memory.run(2, saves_twice) for _ in range(2)] == [[0, 0], [1, 1]]

@@ -46,6 +46,7 @@ OPTIONS = {
     "SecureAverage": ({"consensus": torchdec.SecureAverage()},),
     OWN_ROUNDS: ({"local_steps": None},),
     OUTER_OPTIMIZER: ({"outer": lambda params: torch.optim.SGD(params, 0.9, 0.3)}, "outer"),
+    "offload": ({"offload": True},),
     "private": ({"private": ["own"]},),
     CONTINUE: ({"on_failure": "continue"},),
     "min_nodes": ({"min_nodes": 2},),

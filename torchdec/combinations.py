@@ -51,6 +51,9 @@ RULES = [
         "penalty", "asynchronous", "L",
         reason="SecureAverage() sums whole updates at once, and {1} would bypass its masks. To "
         "send less, take more local_steps."),
+    _not_with(("SecureAverage", "tracking"), CONTINUE,
+        reason="tracking's corrections sum to zero, so the others' would show a lost node's "
+        "gradient through the masks. Leave out tracking, or {1}."),
     _not_with(OWN_ROUNDS, "traffic", "fragments", "delay", "SharedMomentum", "tracking", "Gossip()",
         "consensus", "penalty", "asynchronous", "L",
         reason="{0} takes one exact mean in each exchange(), after any number of steps. Leave out "
@@ -60,6 +63,8 @@ RULES = [
         "out consensus=, or use Outer."),
     _not_with("L", "private",
         reason="private goes with lr. With L, the method solves for one vector that all share."),
+    _not_with("L", "offload",
+        reason="offload goes with lr. With L, each step needs all of the method's vectors."),
     _not_with("L", "local_steps",
         reason="local_steps goes with lr. With L, the method's long steps are sound only if the "
         "nodes agree after each."),

@@ -59,7 +59,7 @@ def counts_under_fake_tensors(rank, name, shapes):
         return measured._replace(message=compressor.encode(like.new_empty(1, width), None))
 
     gossip.measure_distortion = measure_on_the_cpu
-    torchdec.core.method.all_equal = lambda x, comm: False
+    torchdec.core.workspace.all_equal = lambda x, comm: False
     torchdec.core.workspace.find_nan = lambda *_: None
     torchdec.core.start.digest = lambda tensors: ""
     torchdec.core.start.sample = lambda tensor: None

@@ -257,3 +257,15 @@ def test_private_tensors_come_from_a_sites_own_file_when_the_job_shrinks(tmp_pat
 def test_mistakes(options, weight, words):
     for failure in memory.outcomes(2, lambda site: federate(site, **options)[1].exchange(weight)):
         assert (failure.kind, words in failure.message) == (ValueError, True), failure.trace
+
+
+def test_a_round_whose_sampled_sites_are_all_lost_changes_nothing():
+    def train(site):
+        x, network = torch.zeros(1, requires_grad=True), torchdec.connect(on_failure="continue")
+        optimizer = DecentralizedSTM([x], 1.0, 0.0, network=network, local_steps=None)
+        x.grad = torch.ones(1)
+        optimizer.step()
+        memory.kill() if site == 2 else optimizer.exchange(weight=0)
+        return x.item()
+
+    assert memory.run(3, train) == [0, 0, None]

@@ -194,3 +194,89 @@ def test_a_sites_ranks_have_its_private_tensors_in_common():
     first, second, other = launch.run([2, 1], with_private_heads)
     assert first == second
     assert first[0] == other[0]
+
+
+def masked(params, **options):
+    return Decentralized(torch.optim.SGD(params, 1.0), consensus=SecureAverage(), **options)
+
+
+def test_sites_that_have_run_out_of_data_hide_no_one():
+    def train(site):
+        optimizer = masked([x := torch.zeros(3, requires_grad=True)], local_steps=2)
+        for _ in range(6 if site == 3 else 2):
+            x.grad = torch.ones(3)
+            optimizer.step()
+        with optimizer.averaged():
+            pass
+
+    assert all("has only [3]" in failure.message for failure in memory.outcomes(4, train))
+
+
+def test_one_sites_edit_is_summed_with_all_updates():
+    def train(site):
+        x, sums = torch.zeros(1, requires_grad=True), []
+        optimizer = masked([x], local_steps=None, outer=torchdec.Outer(2.0, 0))
+        optimizer._space.reducer.wire.observer = lambda _, d: sums.append(d.item())
+        for round in range(2):
+            x.grad = torch.tensor([-1.0])
+            optimizer.step()
+            x.data.add_(8 * ((site, round) == (1, 1)))
+            optimizer.exchange()
+        return x.item(), sums[-1]
+
+    assert memory.run(4, train)[0] == (5, 2)
+
+
+def test_a_buffer_of_large_numbers_leaves_the_statistics_their_precision():
+    def evaluate(site):
+        model = nn.BatchNorm1d(2)
+        model.register_buffer("mask", torch.full((300, 300), -1e9).triu(1))
+        optimizer = masked(model.parameters(), model=model)
+        model.running_var.fill_(0.25 * site)
+        with optimizer.averaged():
+            return model.running_var.tolist()
+
+    assert memory.run(3, evaluate) == [[0.25, 0.25]] * 3
+
+
+def test_a_site_that_returns_gets_all_that_is_common_and_its_own_other_parts(tmp_path):
+    """Its epochs outlast the timeout, and it has two optimizers."""
+
+    def train(site):
+        world, model = memory.world(), nn.ParameterList(torch.zeros(1) for _ in range(3))
+        network = torchdec.connect("complete", on_failure="continue", timeout=1)
+        first = masked(model[:2].parameters(), network=network, local_steps=None)
+        second = masked([model[2]], network=network, local_steps=None)
+        own = torch.optim.SGD([torch.zeros(1)], lr=1 + site)
+        checkpoints = torchdec.Checkpoints(tmp_path, first, model=model[:2], own=own)
+        checkpoints.restore()
+        while first.rounds < 6:
+            for _ in range(4):
+                for param in model:
+                    param.grad = torch.tensor([-0.25])
+                first.step(), second.step(), world.sleep(0.5)
+            second.exchange(), first.exchange()
+            if first.rounds == 1:
+                checkpoints.save()
+            if (site, first.rounds) == (2, 3):
+                world.at(world.time + 0.1, lambda: world.start(2))
+                memory.kill()
+        return [param.item() for param in model], own.param_groups[0]["lr"]
+
+    assert memory.run(4, train) == [([6, 6, 6], 1 + site) for site in range(4)]
+
+
+def test_a_layer_that_was_trained_and_then_frozen_is_common():
+    def train(site):
+        world, (x, y) = memory.world(), (torch.zeros(2, requires_grad=True) for _ in "xy")
+        optimizer = masked([x, y], network=torchdec.connect("complete", on_failure="continue"))
+        while optimizer.steps < 40:
+            y.requires_grad_(optimizer.steps < 5)
+            x.grad, y.grad = -torch.ones(2), -torch.ones(2) if y.requires_grad else None
+            optimizer.step(), world.sleep(0.1)
+            if (site, optimizer.steps) == (2, 25):
+                world.at(world.time + 0.1, lambda: world.start(2))
+                memory.kill()
+        return y.tolist()
+
+    assert memory.run(4, train) == [[5, 5]] * 4

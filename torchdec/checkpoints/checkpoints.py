@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torchdec import _checks
-from torchdec.checkpoints.files import File, check_one_save, files_in, read, write
+from torchdec.checkpoints.files import File, files_in, is_one_save, read, write
 from torchdec.checkpoints.folder import Folder
 from torchdec.checkpoints.parts import Parts
 from torchdec.checkpoints.resize import Mean
@@ -68,6 +68,7 @@ class Checkpoints:
         self._optimizer, self._network, self._space = optimizer, optimizer.network, space
         replica = f"replica{space.comm.site.rank}" * space.comm.site.follows
         self._files = Folder(Path(folder, space.shard.name or replica), self._parts, space)
+        self._name = _new_name()
         self._watching, self._origin = False, next(space.member.origins)
         space.member.offer(Purpose.SAVE, self._save, self._origin)
         space.member.enrol(self._files, self._origin)
@@ -94,7 +95,9 @@ class Checkpoints:
             self._meet_and_save(member.stop)
 
     def _meet_and_save(self, stop: int) -> None:
-        self._save(self._member.barrier(Purpose.SAVE, self._origin, [stop, _new_name()]))
+        self._save(
+            self._member.barrier(Purpose.SAVE, self._origin, [stop, f"{self._name} {_new_name()}"])
+        )
 
     def _save(self, calls: list[Any]) -> None:
         """Each caller has brought the number of a signal, and a name for this save."""
@@ -190,7 +193,9 @@ class Checkpoints:
         told = self._gather([all(has), saved and saved.get("save", "")], tuple[bool, str | None])
         if not self._in_all_shards(all(readable for readable, _ in told.values())):
             return False
-        check_one_save(self._files.path, step, {rank: save for rank, (_, save) in told.items()})
+        saves = {rank: save for rank, (_, save) in told.items()}
+        if not self._in_all_shards(is_one_save(self._files.path, step, saves)):
+            return False
         self._files.runs = site.share("restoring", lambda: (saved or {}).get("runs", [""]))
         leaders = site.copy(lambda: self._parts.for_a_replica(saved or {})) if any(lacks) else {}
         if saved is None:

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import torch
 
+from torchdec import _streaming
+
 _log = logging.getLogger("torchdec")
 _NAME = re.compile(r"step(\d+)-rank(\d+)-of-(\d+)\.pt")
 
@@ -51,12 +53,19 @@ def write(path: Path, state: dict[str, Any]) -> None:
 
 
 def read(path: Path) -> dict[str, Any] | None:
-    """The file's content, unless it is damaged. torch itself does not look at the checksums."""
+    """The file's content, unless it is damaged. torch itself does not look at the checksums.
+
+    Its tensors take memory only once they are read, so `pour` them.
+    """
     try:
         with zipfile.ZipFile(path) as archive:
             if broken := archive.testzip():
                 raise zipfile.BadZipFile(f"{broken} has a wrong checksum")
-        return torch.load(path, map_location="cpu", weights_only=True)
+        # Elsewhere, a file that is mapped cannot be renamed or deleted.
+        if os.name != "posix":
+            return torch.load(path, map_location="cpu", weights_only=True)
+        state = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
+        return _streaming.walk(state, lambda tensor, _: _streaming.mapped(tensor))
     except MemoryError:
         raise
     except Exception as error:  # A damaged header may lead zipfile into any decoder.
@@ -64,13 +73,18 @@ def read(path: Path) -> dict[str, Any] | None:
         return None
 
 
-def check_one_save(folder: Path, step: int, saves: dict[int, str | None]) -> None:
-    """Raise unless the ranks' files were saved together. `None` is one that was saved apart."""
-    named = {save: rank for rank, save in sorted(saves.items(), reverse=True) if save is not None}
-    if len(named) > 1:
-        first, second, *_ = sorted(named.values())
+def is_one_save(folder: Path, step: int, saves: dict[int, str | None]) -> bool:
+    """Whether the ranks' files were saved together. `None` is one that was saved apart.
+
+    A save's name begins with its job's. A job may be killed while it saves a step a second time.
+    """
+    names = {rank: save for rank, save in saves.items() if save is not None}
+    jobs = {save.partition(" ")[0]: rank for rank, save in sorted(names.items(), reverse=True)}
+    if len(jobs) > 1:
+        first, second, *_ = sorted(jobs.values())
         raise ValueError(
             f"the files of ranks {first} and {second} for step {step} in {folder} are from "
             "different runs, which would never agree. No file has been touched. Keep the files of "
             "one run, and give each run its own folder."
         )
+    return len(set(names.values())) <= 1

@@ -1,6 +1,5 @@
 """What a checkpoint holds: its parts' states, and those of the global random generators."""
 
-import copy
 import random
 from functools import partial
 from typing import Any
@@ -8,7 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import nn
+from torch.amp import GradScaler
+from torch.optim.lr_scheduler import LRScheduler
 
+from torchdec import _streaming
 from torchdec.batching import ScheduledSampler
 from torchdec.core import (
     FORMAT,
@@ -63,8 +65,27 @@ class Parts:
             self.registry[name] = Entry(_kinds(part), state, partial(_load, part))
 
     def state(self) -> dict[str, Any]:
-        draws = random_state(self._optimizer.network.device)
-        return {"format": FORMAT, "parts": self.registry.save(), "random": draws}
+        """With the very tensors, and without those that follow from others."""
+        space, draws = workspace_of(self._optimizer), random_state(self._optimizer.network.device)
+        space.layout.pull()
+        with saver_of(self._optimizer).lending():
+            states = self.registry.save()
+        rounded = {slot.param for slot in space.layout.slots if slot.index in space.layout.copies()}
+        for name, part in self._parts.items():
+            if rounded and isinstance(part, nn.Module):
+                named = part.state_dict(keep_vars=True).items()
+                states[name].update({k: None for k, v in named if _is_among(v, rounded)})
+        own, mirrors = states["optimizer"]["torchdec"], space.mirrors()
+        mirrored = bool(mirrors) and all(space.layout.equals(x, c) for c, x in mirrors)
+        copies = {x.untyped_storage() for _, x in mirrors if mirrored}
+
+        def unless_known(x: torch.Tensor, _: Any) -> torch.Tensor:
+            zeros = x.numel() > 1024 and not any(part.any() for (part,) in _streaming.parts(x))
+            return _streaming.zeros_like(x) if x.untyped_storage() in copies or zeros else x
+
+        own["channels"] = _streaming.walk(own["channels"], unless_known)
+        own["derived"] = ["parameters"] * bool(rounded) + ["mirrors"] * mirrored
+        return {"format": FORMAT, "parts": states, "random": draws}
 
     def check(self, saved: dict[str, Any]) -> None:
         check_format(saved["format"])
@@ -77,30 +98,53 @@ class Parts:
     def load(self, saved: dict[str, Any]) -> None:
         self.check(saved)
         self.load_some(saved["parts"])
-        set_random_state(saved["random"], self._optimizer.network.device)
+        set_random_state(_streaming.pour(saved["random"]), self._optimizer.network.device)
 
     def load_some(self, states: dict[str, Any]) -> None:
         for name in (name for name in self.registry if name in states):
             self.registry[name].load(states[name])
+        space = workspace_of(self._optimizer)
+        derived = states.get("optimizer", {}).get("torchdec", {}).get("derived", ())
+        if "parameters" in derived:
+            space.layout.push()
+        if "mirrors" in derived:
+            space.layout.pull()
+            for columns, x in space.mirrors():
+                for part in space.layout.buckets(columns):
+                    start, stop = part.start - columns.start, part.stop - columns.start
+                    x[:, start:stop] = space.layout.read(part)[: len(x)]
 
     def for_any_rank(self, saved: dict[str, Any]) -> dict[str, Any]:
         self.check(saved)
         states, saver = dict(saved["parts"]), saver_of(self._optimizer)
         states["optimizer"] = saver.portable(states["optimizer"], withheld=self._private_params())
-        return select(self._without_private(states), self.registry.kinds, [Change.OWNER])
+        shared = set(workspace_of(self._optimizer).untrained.shared)
+        for name, part in self._guarded().items():
+            if isinstance(part, nn.Module):
+                named = part.state_dict(keep_vars=True).items()
+                states[name] = states[name] | {
+                    k: None for k, v in named if not _is_among(v, shared)
+                }
+            else:
+                del states[name]
+        return select(states, self.registry.kinds, [Change.OWNER])
 
     def load_private(self, saved: dict[str, Any]) -> None:
         """What no other node may give this one, from its own checkpoint."""
         self.check(saved)
-        for name, keys in self._private_keys().items():
+        shared = set(workspace_of(self._optimizer).untrained.shared)
+        for name, part in self._guarded().items():
             state = saved["parts"][name]
-            _load(self._parts[name], {k: v if k in keys else None for k, v in state.items()})
+            if isinstance(part, nn.Module):
+                named = part.state_dict(keep_vars=True).items()
+                state = state | {key: None for key, value in named if _is_among(value, shared)}
+            _load(part, state)
         moments = saved["parts"]["optimizer"]["state"]
         for index, param in self._private_params().items():
             if index in moments:
                 self._optimizer.state[param] = {
                     key: value.to(param.device) if _has_entries(value) else value
-                    for key, value in moments[index].items()
+                    for key, value in _streaming.pour(moments[index]).items()
                 }
 
     def for_a_replica(self, saved: dict[str, Any]) -> dict[str, Any]:
@@ -112,29 +156,28 @@ class Parts:
         model, states = workspace_of(self._optimizer).model, {}
         sent = {param for group in self._optimizer.param_groups for param in group["params"]}
         for name, part in self._parts.items():
+            if name in self._guarded():
+                continue
             if part is not model and name != _LOOSE:
                 states[name] = self.registry[name].save()
             if part is not model and isinstance(part, nn.Module):
                 named = part.named_parameters(remove_duplicate=False)
                 states[name] |= {key: None for key, param in named if param in sent}
-        return select(self._without_private(states), self.registry.kinds, [Change.GIFT])
+        return select(states, self.registry.kinds, [Change.GIFT])
 
     def _private_params(self) -> dict[int, torch.Tensor]:
         return {s.index: s.param for s in workspace_of(self._optimizer).personal.slots}
 
-    def _private_keys(self) -> dict[str, set[str]]:
-        """By part. Another module, such as an EMA, may hold a copy of anything in the model."""
-        space, keys = workspace_of(self._optimizer), {}
-        private, guarded = set(space.hidden.tensors), space.hidden or space.reducer.wire.masked
-        for name, part in self._parts.items() if guarded else ():
-            if isinstance(part, nn.Module):
-                own, state = part is space.model, part.state_dict(keep_vars=True)
-                keys[name] = {k for k, v in state.items() if not own or _is_among(v, private)}
-        return keys
-
-    def _without_private(self, states: dict[str, Any]) -> dict[str, Any]:
-        private = ((name, keys) for name, keys in self._private_keys().items() if name in states)
-        return states | {name: states[name] | dict.fromkeys(keys) for name, keys in private}
+    def _guarded(self) -> dict[str, Any]:
+        """Where a node has secrets, any part may hold a copy of them, as an EMA does."""
+        space, harmless = workspace_of(self._optimizer), (LRScheduler, GradScaler, ScheduledSampler)
+        if not (space.hidden or space.reducer.wire.masked):
+            return {}
+        return {
+            name: part
+            for name, part in self._parts.items()
+            if name != _LOOSE and not isinstance(part, harmless) and _kinds(part) != PERSONAL
+        }
 
 
 def _has_entries(value: Any) -> bool:
@@ -153,7 +196,7 @@ def _kinds(part: Any) -> Kinds:
         return {"*": AVERAGED} | {name: COMMON for name in buffers if not is_statistic(name)}
     if isinstance(part, torch.Generator | data.DataLoader | data.Sampler | data.Dataset):
         return {"*": COMMON, "seed": PERSONAL} if isinstance(part, ScheduledSampler) else PERSONAL
-    if isinstance(part, torch.amp.GradScaler):
+    if isinstance(part, GradScaler):
         return Kind(Scope.NODE, Merge.LEADER)
     return AVERAGED if isinstance(part, _Tensors) else COMMON
 
@@ -169,9 +212,12 @@ def _state(part: Any, optimizer: Method) -> Any:
 def _load(part: Any, state: Any) -> None:
     if isinstance(part, nn.Module):
         # A module keeps what the optimizer has been given, and so has not come with it.
-        current, state = part.state_dict(), copy.copy(state)
+        current = part.state_dict()
+        state = _streaming.pour(state, {key: local(value) for key, value in current.items()})
         for key, value in state.items():
             state[key] = current[key] if value is None else sharded_like(current.get(key), value)
+    elif not isinstance(part, _Tensors):
+        state = _streaming.pour(state)
     (part.set_state if isinstance(part, torch.Generator) else part.load_state_dict)(state)
     if isinstance(part, torch.utils.data.DataLoader):
         _resume_without_drawing(part)
@@ -204,7 +250,8 @@ class _Tensors:
 
     def load_state_dict(self, saved: list[torch.Tensor]) -> None:
         for tensor, values in zip(self._tensors, saved, strict=True):
-            local(tensor).detach().copy_(values)
+            if (poured := _streaming.pour(values, own := local(tensor).detach())) is not own:
+                own.copy_(poured)
 
 
 def random_state(device: torch.device) -> dict[str, Any]:

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdec.checkpoints.files import File, check_one_save, read
+from torchdec import _streaming
+from torchdec.checkpoints.files import File, is_one_save, read
 from torchdec.checkpoints.parts import Parts
 from torchdec.network import Communicator, decode, encode
 from torchdec.registry import means
@@ -27,8 +28,7 @@ class Mean:
 
     def __init__(self, folder: Path, parts: Parts, comm: Communicator) -> None:
         self._folder, self._parts, self._comm = folder, parts, comm
-        self._sums: dict[str, Tensor] = {}
-        self._counts: Counter[str] = Counter()
+        self._terms: defaultdict[str, list[Tensor]] = defaultdict(list)
         # By old rank: its states, with tensors that have a mean left empty.
         self._outlines: dict[int, str] = {}
         self._saves: list[tuple[int, str | None]] = []
@@ -43,22 +43,17 @@ class Mean:
         if not (found := self._read_all(readers)):
             return False
         saves = self._gather(self._saves, list[tuple[int, str | None]]).values()
-        check_one_save(self._folder, step, {rank: save for each in saves for rank, save in each})
+        if not is_one_save(self._folder, step, dict(pair for each in saves for pair in each)):
+            return False
         (outline,) = filter(None, self._gather(self._outlines.get(found[0]), str | None).values())
         states = self._decode(outline)
-        counted = self._gather(self._counts, dict[str, int])
+        counted = self._gather(
+            {path: len(own) for path, own in self._terms.items()}, dict[str, int]
+        )
         counts = sum(map(Counter, counted.values()), Counter[str]())
         for path, holder, key in means(states, self._parts.registry.kinds):
-            like = holder[key]
-            total = (
-                self._sums.pop(path)
-                if path in self._sums
-                else torch.zeros_like(_wide(like), device="cpu")
-            )
-            self._comm.collectives.average(
-                [(torch.view_as_real(total) if total.is_complex() else total).view(1, -1)], finite=0
-            )
-            holder[key] = (total * len(seen) / counts[path]).to(like.dtype)
+            if holder[key].is_meta:
+                holder[key] = self._mean(holder[key], self._terms[path], len(seen) / counts[path])
         self._parts.load_some(states)
         message = "resumed step %d on %d ranks, from the mean of %d files of a job of %d."
         _log.warning(message, step, len(seen), len(found), size)
@@ -69,6 +64,21 @@ class Mean:
                 stacklevel=3,
             )
         return True
+
+    def _mean(self, like: Tensor, terms: list[Tensor], factor: float) -> Tensor:
+        """The mean over the ranks of the sums of their `terms`, times a factor."""
+        result = torch.empty_like(like, device="cpu")
+        wide = torch.promote_types(like.dtype, torch.float64)
+        for out, *own in _streaming.parts(result, *terms):
+            total = torch.zeros(out.shape, dtype=wide, device="cpu")
+            for term in own:
+                total.add_(term)
+            flat = (torch.view_as_real(total) if total.is_complex() else total).view(1, -1)
+            self._comm.collectives.average([flat], finite=0)
+            out.copy_(total.mul_(factor))
+        for term in terms:
+            _streaming.release(term, term)
+        return _streaming.spare(result)
 
     def _gather(self, value: Any, shape: Any) -> dict[int, Any]:
         return self._comm.gather(value, shape, Purpose.SAVE)
@@ -99,9 +109,9 @@ class Mean:
         states = self._parts.for_any_rank(saved)
         self._saves.append((file.rank, saved.get("save", "")))
         for path, holder, key in means(states, self._parts.registry.kinds):
-            self._sums[path] = _wide(holder[key]) + self._sums.get(path, 0)
-            self._counts[path] += 1
-            holder[key] = torch.empty_like(holder[key], device="meta")
+            if not _streaming.one_value(holder[key]) or holder[key].any():
+                self._terms[path].append(holder[key])
+                holder[key] = torch.empty_like(holder[key], device="meta")
         self._outlines[file.rank] = base64.b64encode(encode(states).numpy().data).decode()
 
     def _decode(self, outline: str) -> Any:
@@ -109,7 +119,3 @@ class Mean:
             return decode(from_buffer(base64.b64decode(outline)), not self._comm.site.ranks)
         except ValueError as error:
             raise ValueError(f"the state of the job that saved in {self._folder} {error}") from None
-
-
-def _wide(tensor: Tensor) -> Tensor:
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float64)).contiguous()

@@ -18,7 +18,7 @@ from torchdec.consensus.penalty import QuadraticPenalty
 from torchdec.consensus.protocol import Consensus, Penalty
 from torchdec.consensus.splitting import joint_prox
 from torchdec.consensus.tree import SecureAverage, TreeAverage
-from torchdec.exchange import Channel, GossipReducer, channel_for, open_gossip, reducer_of
+from torchdec.exchange import Channel, GossipReducer, Wire, channel_for, open_gossip, reducer_of
 from torchdec.network import Communicator, simulate
 from torchdec.topology import Topology
 
@@ -133,12 +133,20 @@ class Plan:
     def _consensus(self, channel: Channel) -> Consensus:
         return inner_of(self.hook, channel) if self._exact else self.hook
 
-    def open(self, comm: Communicator, like: Tensor, fragments: int = 1) -> GossipReducer:
+    def open(
+        self, comm: Communicator, like: Tensor, fragments: int = 1, wire: Wire | None = None
+    ) -> GossipReducer:
         """Gossip for vectors such as `like`, if the hooks are sound on this network."""
         fixed = comm.topology.fixed
         damped, precise = self._damped(fixed), self._known_constants
         reducer = open_gossip(
-            comm, like, self.compressor, damped=damped, precise=precise, fragments=fragments
+            comm,
+            like,
+            self.compressor,
+            damped=damped,
+            precise=precise,
+            fragments=fragments,
+            wire=wire,
         )
         if isinstance(self._inner, Chebyshev | QuadraticPenalty):
             name = "QuadraticPenalty" if self.penalised else "Chebyshev"

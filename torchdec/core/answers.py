@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -10,21 +10,24 @@ from torch import Tensor
 from torchdec.coordination import fits
 from torchdec.core.buffers import Averager
 from torchdec.core.first_step import FirstStep
+from torchdec.core.loan import Loan
 from torchdec.core.model_tensors import restored
 from torchdec.core.start import is_as_trained, mark_as_trained
 from torchdec.core.workspace import Workspace
 from torchdec.transport import Purpose
 
+# Gives the local nodes' values for each slot. They need not be copies.
+Answer: TypeAlias = Callable[[], list[Tensor]]
+
 
 class Answers:
-    """Its contexts take a function that gives the local nodes' answers. They may be nested."""
+    """Its contexts may be nested."""
 
     def __init__(self, space: Workspace) -> None:
-        self._space, self._averager = space, Averager(space)
-        self._own: Tensor | None = None
+        self._space, self._averager, self._loans = space, Averager(space), list[Loan]()
 
     def check_outside(self, call: str) -> None:
-        if self._own is not None:
+        if self._loans:
             raise RuntimeError(
                 f"{call} was called inside solution() or averaged(), or agreed(), where the "
                 "parameters are only borrowed. Call it after the `with` block."
@@ -32,11 +35,7 @@ class Answers:
 
     @contextmanager
     def averaging(
-        self,
-        answer: Callable[[], Tensor],
-        first_step: FirstStep,
-        patterns: list[str] | None,
-        origin: int,
+        self, answer: Answer, first_step: FirstStep, patterns: list[str] | None, origin: int
     ) -> Iterator[None]:
         """Wait for all ranks at the `origin` of the user's call, and show the mean."""
         own = patterns if self._averager.has_any(patterns) else False
@@ -49,52 +48,70 @@ class Answers:
         if self._averager.has_any([]):
             self._averager(None, self._averager.choose([]), warn=False)
 
-    def join(self, answer: Callable[[], Tensor], first_step: FirstStep, calls: list[Any]) -> None:
+    def join(self, answer: Answer, first_step: FirstStep, calls: list[Any]) -> None:
         """Take part in the other ranks' calls."""
         patterns = _with_buffers(calls)
         with self._showing_mean(answer, first_step, next(iter(patterns), []), bool(patterns)):
             pass
 
+    def keep(self) -> dict[str, Tensor]:
+        """Leave the trained parameters as they are shown, and return what they have replaced."""
+        (loan := self._loans[-1]).kept = True
+        return {
+            f"parameter {slot.index}": (
+                torch.view_as_complex(view.to(slot.data.dtype).clone())
+                if slot.param.is_complex()
+                else view
+            )
+            for slot, view in zip(loan.slots, loan.views, strict=True)
+        }
+
+    @contextmanager
+    def showing(
+        self, answer: Answer, change: Callable[[Loan], None] = lambda loan: None
+    ) -> Iterator[None]:
+        space = self._space
+        params = [slot.param for slot in space.layout.slots]
+        with ExitStack() as stack:
+            stack.callback(mark_as_trained, list(filter(is_as_trained, params)))
+            stack.enter_context(restored([], space.model))
+            with torch.no_grad(), space.member.occupied(), self._own_weights():
+                change(loan := Loan(space.layout, answer(), space.home.device))
+            loan.swap()
+            stack.callback(space.shard.drop_gathered_weights)
+            stack.callback(loan.give_back)
+            space.shard.drop_gathered_weights()
+            self._loans.append(loan)
+            stack.callback(self._loans.pop)
+            yield
+
+    @contextmanager
+    def _own_weights(self) -> Iterator[None]:
+        """Inside another loan, the first one has them."""
+        if not self._loans:
+            self._space.layout.pull()
+        for loan in self._loans[:1]:
+            loan.swap()
+        try:
+            yield
+        finally:
+            for loan in self._loans[:1]:
+                loan.swap()
+
     @contextmanager
     def _showing_mean(
-        self,
-        answer: Callable[[], Tensor],
-        first_step: FirstStep,
-        patterns: list[str] | None,
-        any_buffers: bool,
+        self, answer: Answer, first_step: FirstStep, patterns: list[str] | None, any_buffers: bool
     ) -> Iterator[None]:
-        def average(own: Tensor) -> Tensor:
+        def average(loan: Loan) -> None:
             self._space.raise_if_failed()
             first_step.check_weights()
             buffers = self._averager.choose(patterns) if any_buffers else {}
             frozen = [buffers[name] for name in self._space.untrained.differing & buffers.keys()]
             stack.enter_context(restored(frozen, None))
-            self._averager(mean := own.clone(), buffers, warn=patterns is None)
-            return mean
+            self._averager(loan, buffers, warn=patterns is None)
 
         with ExitStack() as stack, self.showing(answer, average):
             yield
-
-    @contextmanager
-    def showing(
-        self, answer: Callable[[], Tensor], change: Callable[[Tensor], Tensor] = lambda own: own
-    ) -> Iterator[None]:
-        space, outer = self._space, self._own
-        params = [slot.param for slot in space.layout.slots]
-        with ExitStack() as stack:
-            stack.callback(mark_as_trained, list(filter(is_as_trained, params)))
-            stack.enter_context(restored(params, space.model))
-            with torch.no_grad(), space.member.occupied():
-                if outer is None:
-                    space.layout.pull()
-                space.layout.show(change(own := answer() if outer is None else outer))
-            space.shard.drop_gathered_weights()
-            self._own = own
-            try:
-                yield
-            finally:
-                self._own = outer
-                space.shard.drop_gathered_weights()
 
 
 def _with_buffers(calls: list[Any]) -> list[list[str] | None]:

@@ -1,9 +1,6 @@
 """The mean of the nodes' answers, and of those buffers for which a mean makes sense."""
 
 import warnings
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -11,17 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from torchdec import _checks
-from torchdec.core.layout import Slot, real
+from torchdec.core.layout import real
+from torchdec.core.loan import Loan
 from torchdec.core.model_tensors import assign, has_rows
 from torchdec.core.start import all_equal
+from torchdec.core.untrained import is_statistic
 from torchdec.core.workspace import Workspace
 from torchdec.exchange import find_nan
 from torchdec.network import Communicator
-
-
-def is_statistic(name: str) -> bool:
-    """Whether a buffer is a normalization layer's."""
-    return name.rpartition(".")[2] in ("running_mean", "running_var")
 
 
 def check_patterns(patterns: Any, model: nn.Module | None) -> list[str] | None:
@@ -63,19 +57,28 @@ class Averager:
         names = sorted(self._space.untrained.differing.intersection(frozen, set().union(*told)))
         return buffers | {name: real(frozen[name].detach()) for name in names}
 
-    def __call__(self, answer: Tensor | None, buffers: dict[str, Tensor], warn: bool) -> None:
-        """Replace the `[k, n]` answer and the buffers by their means over all nodes."""
-        comm, space = self._comm, self._space
-        answer = space.layout.like if answer is None else answer
+    def __call__(self, loan: Loan | None, buffers: dict[str, Tensor], warn: bool) -> None:
+        """Replace the loan's values and the buffers by their means over all nodes."""
+        comm, wire = self._comm, self._space.reducer.wire
+        answers = [] if loan is None else loan.matrices
         if comm.size > 1:
-            _check_finite(answer, buffers, comm)
+            _check_finite(answers, buffers, comm)
         buffers = {name: buffer for name, buffer in buffers.items() if buffer.numel()}
-        rows = [b.reshape(len(answer), -1).to(answer.device) for b in buffers.values()]
-        packed = [torch.cat(rows, dim=1)] if rows else []
-        with _in_their_own_width(answer, space.layout.slots if answer.numel() else []) as parts:
-            # A buffer may hold infinity, as a mask does.
-            space.reducer.wire.average([*parts, *packed], finite=len(parts))
-        means = packed[0].split([row.shape[1] for row in rows], dim=1) if rows else ()
+        rows = [b.reshape(len(comm.nodes), -1).to(wire.like.device) for b in buffers.values()]
+        # Under masks a tensor has one scale, so one buffer's large numbers would wipe out others'.
+        groups = [[row] for row in rows] if wire.masked else [rows] * bool(rows)
+        packed = [torch.cat(group, dim=1) for group in groups]
+
+        def refill() -> None:
+            for group, each in zip(groups, packed, strict=True):
+                torch.cat(group, dim=1, out=each)
+            if loan is not None:
+                loan.fill()
+
+        # A buffer may hold infinity, as a mask does.
+        wire.average([*answers, *packed], len(answers), refill)
+        pairs = zip(groups, packed, strict=True)
+        means = [m for group, x in pairs for m in x.split([row.shape[1] for row in group], dim=1)]
         blended = []
         for (name, buffer), row in zip(buffers.items(), means, strict=True):
             mean = row.reshape(buffer.shape).to(buffer)
@@ -111,24 +114,9 @@ class Averager:
         }
 
 
-@contextmanager
-def _in_their_own_width(answer: Tensor, slots: list[Slot]) -> Iterator[list[Tensor]]:
-    """The answer's columns by dtype, so that parameters of 16 bits travel in 16 bits."""
-    groups: dict[torch.dtype, list[slice]] = defaultdict(list)
-    for slot in slots:
-        groups[slot.data.dtype if slot.data.itemsize == 2 else answer.dtype].append(slot.columns)
-    if groups.keys() <= {answer.dtype}:
-        yield [answer] if slots else []
-        return
-    pieces = {dtype: [answer[:, columns] for columns in own] for dtype, own in groups.items()}
-    yield (parts := [torch.cat(own, dim=1).to(dtype) for dtype, own in pieces.items()])
-    for part, own in zip(parts, pieces.values(), strict=True):
-        torch._foreach_copy_(own, part.split([piece.shape[1] for piece in own], dim=1))
-
-
-def _check_finite(answer: Tensor, buffers: dict[str, Tensor], comm: Communicator) -> None:
+def _check_finite(answers: list[Tensor], buffers: dict[str, Tensor], comm: Communicator) -> None:
     """Keep one node's NaN out of the mean. An infinity in a buffer may be a mask's."""
-    if error := find_nan(answer, comm.nodes):
+    for error in filter(None, (find_nan(answer, comm.nodes) for answer in answers)):
         raise comm.abort(error)
     for name, buffer in buffers.items():
         if (found := buffer.isnan()).any():

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Collection
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor
 
@@ -46,8 +46,8 @@ class FirstStep:
     def load(self, saved: dict[str, Any], changes: set[Change]) -> None:
         """Load the registry's part of a state. The method's own first values fill its gaps."""
         self._remember_memory()
-        if Change.OWNER not in changes and self._start is not None:
-            self._start.give_back(saved["weights"])
+        if self._start is not None:
+            self._start.give_back(None if Change.OWNER in changes else saved["weights"])
         self._registry.load(saved)
         self.changes = changes
         self._fill_memory(changes)
@@ -79,6 +79,7 @@ class FirstStep:
                 space.weigh(list(news), [own for own, _ in news.values()])
                 stale = any(theirs for _, theirs in news.values())
             if weight is not None:
+                space.layout.pull()
                 self._merge(weight)
             self._renew({Change.JOIN}, references_hold=not stale)
         elif self.changes is None:
@@ -97,29 +98,23 @@ class FirstStep:
         if self._start is not None:
             self._start.begin(afresh=self.changes is None)
         self._start = self.changes = None
+        space.find_common()
 
     def _renew(self, changes: Collection[Change], references_hold: bool = False) -> None:
         self._registry.renew(changes)
         self._fill_memory(changes)
         if self._space.sends_changes and not references_hold:
-            self._space.reducer.set_references(slice(None), self._mean(1.0)[0])
+            self._space.layout.pull()
+            self._space.reducer.set_references(slice(None), cast(Tensor, self._space.mean()))
         # The change may have come between a loss and its mending.
         for reducer in self._space.reducers.values():
             reducer.mend()
 
     def _merge(self, weight: float) -> None:
-        """Set all nodes' parameters to their weighted mean."""
-        total, weights = self._mean(weight)
-        if weights > 0:  # Otherwise all that had a weight have been lost meanwhile.
-            self._space.layout.write(total.div_(weights))
+        """Set all nodes' parameters to their weighted mean, unless all that count are lost."""
+        if (mean := self._space.mean(weight)) is not None:
+            self._space.layout.write(mean)
             self._space.layout.push()
-
-    def _mean(self, weight: float) -> list[Tensor]:
-        """The nodes' means of their weighted parameters, and of their weights."""
-        (layout := self._space.layout).pull()
-        both = [layout.read().mul_(weight), layout.empty(1).fill_(weight)]
-        self._space.reducer.wire.average(both)
-        return both
 
     def _remember_memory(self) -> None:
         if self._first_memory is None:

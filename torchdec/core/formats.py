@@ -1,9 +1,11 @@
 """The formats of a saved optimizer, and what it must share with the one that loads it."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchdec.core.sharding import is_sharded, local, sharded_like
@@ -97,13 +99,27 @@ def shard_again(state: dict[str, Any], params: Sequence[Tensor], places: list[li
             values[key] = sharded_like(params[index], values[key])
 
 
+@contextmanager
+def without_casts(params: Sequence[Tensor]) -> Iterator[None]:
+    """torch would copy all state of a 16-bit parameter to that dtype, so it gets to see float32."""
+    narrow = [(p, p.data) for p in params if p.is_floating_point() and p.itemsize == 2]
+    narrow = [(param, data) for param, data in narrow if not is_sharded(param)]
+    for param, data in narrow:
+        param.data = data.new_zeros((), dtype=torch.float32).expand(data.shape)
+    try:
+        yield
+    finally:
+        for param, data in narrow:
+            param.data = data
+
+
 def undo_casts(state: Any, params: Sequence[Tensor], saved: dict[int, dict[str, Any]]) -> None:
-    """torch's loading casts each parameter's state to its dtype, which may be bf16."""
+    """torch's loading casts each parameter's state to its dtype."""
     for index, values in saved.items():
         loaded = state[params[index]]
         for key, value in values.items():
             if isinstance(value, Tensor) and value.dtype != loaded[key].dtype:
-                loaded[key] = value.to(loaded[key].device, copy=True)
+                loaded[key] = value.to(loaded[key].device)
 
 
 def count_entries(state: dict[str, Any], saved: dict[str, Any]) -> int:

@@ -77,6 +77,7 @@ class Frozen:
             slot.data.copy_(values.reshape(slot.data.shape))
         space.shrink(agreed)
         self._retired |= agreed
+        space.find_common()
 
     def state_dict(self) -> dict[str, Any]:
         return {"counts": dict(self._counts), "retired": sorted(self._retired)}

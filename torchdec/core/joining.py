@@ -45,7 +45,8 @@ class Joining:
         space, parameters = self._space, self._parameters()
         space.check_finite()
         change = Change.MASKS if space.reducer.wire.masked else Change.GIFT
-        state = self._saver.portable(self._optimizer.state_dict(), change, self._withheld())
+        with self._saver.lending():
+            state = self._saver.portable(self._optimizer.state_dict(), change, self._withheld())
         trained = {slot.param for slot in space.layout.slots}
         if anchored := self._first_step.references_hold:
             state["torchdec"].pop("copies", None)
@@ -70,6 +71,7 @@ class Joining:
             groups = len(state["optimizer"]["param_groups"])
             if groups > len(self._optimizer.param_groups):
                 self._optimizer.steps = state["optimizer"]["torchdec"]["steps"]
+                self._space.clock = state["optimizer"]["torchdec"]["clock"]
                 self._first_step.refusal = (
                     f"the job has {groups} parameter groups, but {rank} has fewer. Add the rest "
                     "before its first step."
@@ -88,7 +90,7 @@ class Joining:
                 space.layout.write(space.reducer.references[0])
                 space.layout.push()
             if space.comm.joining:
-                space.untrained.mark(space.reducer.wire.masked)
+                space.untrained.mark()
         self._first_step.after_reconfiguration(handover.weight)
 
     def _parameters(self) -> Parameters:

@@ -6,6 +6,7 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
+from torchdec import _streaming
 from torchdec.core.sharding import local
 from torchdec.exchange import bucket_size
 
@@ -136,7 +137,12 @@ class Layout:
 
     def load_copies(self, copies: dict[int, Tensor] | None) -> None:
         for slot in self.slots:
-            if slot.copied and copies and slot.index in copies:
+            if (
+                slot.copied
+                and copies
+                and slot.index in copies
+                and slot.work is not copies[slot.index]
+            ):
                 slot.work.copy_(copies[slot.index])
 
     def runs(self, columns: slice | None = None) -> list[Run]:
@@ -155,22 +161,44 @@ class Layout:
     def pieces(self, columns: slice | None = None) -> list[Tensor]:
         return [piece for run in self.runs(columns) for piece in run.pieces]
 
-    def read(self, columns: slice | None = None) -> Tensor:
-        return torch.cat(self.pieces(columns), dim=1)
+    def read(self, columns: slice | None = None, device: torch.device | None = None) -> Tensor:
+        pieces = self.pieces(columns)
+        if device in (None, self.like.device):
+            return torch.cat(pieces, dim=1)
+        widths = [piece.shape[1] for piece in pieces]
+        x = self.like.new_empty(len(self.like), sum(widths), device=device)
+        copy_all(x.split_with_sizes(widths, dim=1), pieces)
+        return x
 
     def write(self, x: Tensor, columns: slice | None = None) -> None:
         for run in self.runs(columns):
             torch._foreach_copy_(run.pieces, run.split(x, columns.start if columns else 0))
 
     def add(self, change: Tensor, columns: slice | None = None, alpha: float = 1) -> None:
-        for run in self.runs(columns):
-            parts = run.split(change, columns.start if columns else 0)
-            torch._foreach_add_(run.pieces, parts, alpha=alpha)
+        for part, x in self.fetch(change, columns):
+            for run in self.runs(part):
+                torch._foreach_add_(run.pieces, run.split(x, part.start), alpha=alpha)
 
-    def show(self, x: Tensor) -> None:
-        """Put `x` into the parameters, and leave their working copies alone."""
-        for slot in self.slots:
-            slot.data.copy_(x[:, slot.columns].reshape(slot.data.shape))
+    def fetch(self, x: Tensor, columns: slice | None = None) -> Iterator[tuple[slice, Tensor]]:
+        """The columns that `x` holds, with their values on this device: whole, or by the bucket."""
+        columns = columns or slice(0, self.width)
+        if x.device == self.like.device:
+            yield columns, x
+            return
+        for part in self.buckets(columns):
+            own = x[:, part.start - columns.start : part.stop - columns.start]
+            yield part, own.to(self.like.device)
+
+    def by_slot(self, x: Tensor) -> list[Tensor]:
+        return [x[:, slot.columns].reshape(slot.data.shape) for slot in self.slots]
+
+    def equals(self, x: Tensor, columns: slice) -> bool:
+        """Whether some columns hold just that. It waits for the device."""
+        parts = (
+            (p, x[:, p.start - columns.start : p.stop - columns.start])
+            for p in self.buckets(columns)
+        )
+        return all(bool((self.read(part, x.device) == own).all()) for part, own in parts)
 
     def shaped(self, x: Tensor) -> list[Tensor]:
         """Copies of the parts of `x`, each with its parameter's shape, dtype and device."""
@@ -240,7 +268,12 @@ def gradients(slots: Sequence[Slot]) -> dict[Slot, Tensor]:
 
 def _take_changes(slots: list[Slot]) -> None:
     """Overwrite the entries of working copies that no longer round to their parameter's."""
-    works = [slot.work for slot in slots]
+    if slots[0].work.is_cpu and slots[0].work.numel() > bucket_size(slots[0].work.device):
+        for work, data in _streaming.parts(slots[0].work, slots[0].data):
+            torch.where(work.to(data.dtype) == data, work, data, out=work)
+        slots = slots[1:]
+    if not (works := [slot.work for slot in slots]):
+        return
     kept = torch.cat([work.view(-1) for work in works])
     current = torch.empty_like(kept)
     parts = current.split([work.numel() for work in works])

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any, NoReturn, TypeAlias, overload
 
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchdec import combinations
 from torchdec.compression import Compressor
 from torchdec.consensus import checked_result, describe_hook
-from torchdec.core import callers, distributed_checkpoint, formats, model_tensors, replicas, watch
+from torchdec.core import callers, distributed_checkpoint, model_tensors, replicas, watch
 from torchdec.core.aliasing import refuse_shared_memory
 from torchdec.core.answers import Answers
 from torchdec.core.buffers import check_patterns
@@ -23,7 +23,7 @@ from torchdec.core.handshake import admit, compare, enter, first_trained
 from torchdec.core.joining import Joining
 from torchdec.core.parameters import Parameters
 from torchdec.core.saver import Saver
-from torchdec.core.start import Start, all_equal
+from torchdec.core.start import Start
 from torchdec.core.traits import Traits
 from torchdec.core.workspace import Workspace
 from torchdec.exchange import Reducer, channel_for, open_gossip
@@ -98,12 +98,12 @@ class Method(torch.optim.Optimizer):
         weights, self._constants = compare(setup, traits, self._comm)
         trained = first_trained(parameters, self._comm)
         current = partial(Method._parameters, weakref.proxy(self))
-        space = Workspace(self._comm, member, current, shard, trained, channels, self._open)
+        space = Workspace(self._comm, member, current, shard, trained, traits.offload)
+        space.open(channels, self._open)
         space.own_weights = weights
         space.weigh(self._constants["node"], self._constants["weight"])
         start = Start(parameters, self._comm)
         space.start_references(first_column=0)
-        space.untrained.mark(exactly=space.reducer.wire.masked)
 
         self._space, self._frozen, self._answers = space, Frozen(space), Answers(space)
         self._rates = watch.RateWatch(self._comm, member.number)
@@ -154,7 +154,7 @@ class Method(torch.optim.Optimizer):
 
         The parameters and the model's buffers are restored on exit.
         """
-        return self._answers.showing(self._answer)
+        return self._answers.showing(self._answer_by_slot)
 
     def averaged(self, buffers: Sequence[str] | None = None) -> AbstractContextManager[None]:
         """A context in which the parameters hold the mean of all nodes' answers.
@@ -169,7 +169,7 @@ class Method(torch.optim.Optimizer):
         """
         patterns = check_patterns(buffers, self._traits.model)
         return self._answers.averaging(
-            self._answer, self._first_step, patterns, callers.call_site()
+            self._answer_by_slot, self._first_step, patterns, callers.call_site()
         )
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -199,7 +199,7 @@ class Method(torch.optim.Optimizer):
         self._space.member.catch_up(0)
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy of the local nodes' state, for `torch.save`. It does not communicate."""
+        """A copy of the local nodes' state, on the CPU. It does not communicate."""
         self._answers.check_outside("the optimizer's state_dict()")
         state = self._saver.save(self._keeper, self._parameters(), self._identity(), self.steps)
         if distributed_checkpoint.is_calling():
@@ -216,7 +216,7 @@ class Method(torch.optim.Optimizer):
             "Save its state_dict()."
         )
 
-    # Our own methods may replace the next ten.
+    # Our own methods may replace the next eleven.
 
     def _make_groups(self, params: Any) -> None:
         super().__init__(params, dict(self._traits.defaults))
@@ -240,7 +240,8 @@ class Method(torch.optim.Optimizer):
     def _take_step(self, closure: Callable[[], Any] | None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        with self._stepping(), unscaled(self), self._sites_gradients():
+        in_site = partial(replicas.sites_gradients, self._space, self._wrappers)
+        with self._stepping(), unscaled(self), in_site(self.param_groups):
             self._update_in_place()
         return loss
 
@@ -251,6 +252,9 @@ class Method(torch.optim.Optimizer):
     def _answer(self) -> Tensor:
         """The local nodes' answers, as a new `[k, n]` tensor."""
         return self._space.layout.read()
+
+    def _answer_by_slot(self) -> list[Tensor]:
+        return self._space.layout.by_slot(self._answer())
 
     def _identity(self) -> dict[str, Any]:
         """What gives a checkpoint's numbers their meaning."""
@@ -316,24 +320,9 @@ class Method(torch.optim.Optimizer):
                 if wish in granted:
                     fulfil()
             if settling and space.clock == 0:
-                self._follow_loaded_weights()
+                space.follow_loaded_weights()
             yield
             space.end_step()
-
-    def _follow_loaded_weights(self) -> None:
-        """If all nodes have the same new ones, their distance from the old would come as noise."""
-        space = self._space
-        if space.sends_changes and all_equal(x := space.layout.read(), self._comm):
-            space.reducer.set_references(slice(None), x)
-
-    @contextmanager
-    def _sites_gradients(self) -> Iterator[None]:
-        space, site = self._space, self._comm.site
-        rest = self.param_groups, site.average, self._wrappers.under_ddp
-        with ExitStack() as stack:
-            for layout in (space.layout, space.personal) * (site.size > 1 and not space.shard.name):
-                stack.enter_context(replicas.averaged_gradients(layout, *rest))
-            yield
 
     def _take_idle_step(self) -> None:
         """Join the exchanges of the ranks that train on, and add no update."""
@@ -355,7 +344,7 @@ class Method(torch.optim.Optimizer):
             self._update_in_place()
 
     def _join_average(self, calls: list[Any]) -> None:
-        self._answers.join(self._answer, self._first_step, calls)
+        self._answers.join(self._answer_by_slot, self._first_step, calls)
 
     def _check_ready(self) -> None:
         self._answers.check_outside("step()")
@@ -365,8 +354,8 @@ class Method(torch.optim.Optimizer):
         self._answers.check_outside("load_state_dict()")
         self._before_loading(state)
         groups, identity = self.param_groups, self._identity()
-        self.steps = self._saver.load(self._keeper, groups, identity, state, weights)
-        formats.undo_casts(self.state, self._parameters().all, state["state"])
+        moments = partial(getattr, self, "state")
+        self.steps = self._saver.load(self._keeper, moments, groups, identity, state, weights)
         self._mark_groups()
         self._rates.forget()
         self._space.skipped = 0
@@ -400,6 +389,10 @@ class Method(torch.optim.Optimizer):
 
 def workspace_of(method: Method) -> Workspace:
     return method._space  # noqa: SLF001
+
+
+def answers_of(method: Method) -> Answers:
+    return method._answers  # noqa: SLF001
 
 
 def saver_of(method: Method) -> Saver:

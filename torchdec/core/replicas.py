@@ -1,7 +1,7 @@
 """Ranks that hold one model together, and so must step on the same gradient."""
 
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import Tensor, nn
@@ -9,12 +9,25 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torchdec.core.layout import Layout
 from torchdec.core.traits import Groups
+from torchdec.core.watch import WrapperWatch
+from torchdec.core.workspace import Workspace
 
 
 def unwrapped(model: nn.Module) -> nn.Module:
     """A site with DDP around its model must use the same names as one without."""
     inner = getattr(model, "_orig_mod", model)
     return inner.module if isinstance(inner, DistributedDataParallel) else model
+
+
+@contextmanager
+def sites_gradients(space: Workspace, wrappers: WrapperWatch, groups: Groups) -> Iterator[None]:
+    """A context with the mean gradient of the site's ranks."""
+    site = space.comm.site
+    with ExitStack() as stack:
+        for layout in (space.layout, space.personal) * (site.size > 1 and not space.shard.name):
+            mean = averaged_gradients(layout, groups, site.average, wrappers.under_ddp)
+            stack.enter_context(mean)
+        yield
 
 
 @contextmanager

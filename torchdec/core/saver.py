@@ -1,17 +1,19 @@
 """An optimizer's `state_dict`: torch's own part, the registry's, and what says whose they are."""
 
-import copy
 import logging
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from torchdec import _streaming
 from torchdec.core import formats
 from torchdec.core.distributed_checkpoint import LoadedWeights
 from torchdec.core.first_step import FirstStep
 from torchdec.core.parameters import Parameters
+from torchdec.core.sharding import local
 from torchdec.core.start import digest
 from torchdec.core.traits import Traits
 from torchdec.core.workspace import Workspace
@@ -31,6 +33,7 @@ class Saver:
     ) -> None:
         self._space, self._traits = space, traits
         self._registry, self._first_step = registry, first_step
+        self._lending = False
         # A prox is code, which stays out of checkpoints.
         self._left_out = {"prox"}.intersection(traits.defaults)
 
@@ -58,12 +61,17 @@ class Saver:
             "sharded": formats.keep_local_parts(state, parameters.all),
         }
         own["entries"] = formats.count_entries(state, own)
-        state = copy.deepcopy(state | {"torchdec": own})
-        # One zero may stand for all of a moment. Whoever loads it expects to write to each entry.
-        for values in state["state"].values():
-            spread = (k for k, v in values.items() if isinstance(v, Tensor) and not v.is_sparse)
-            values.update({k: values[k].contiguous() for k in spread if 0 in values[k].stride()})
-        return state
+        state = state | {"torchdec": own}
+        return state if self._lending else _streaming.on_the_host(state)
+
+    @contextmanager
+    def lending(self) -> Iterator[None]:
+        """A context in which `save` gives the very tensors, for whoever only writes them out."""
+        before, self._lending = self._lending, True
+        try:
+            yield
+        finally:
+            self._lending = before
 
     def portable(
         self, state: Any, change: Change = Change.OWNER, withheld: Collection[int] = ()
@@ -78,25 +86,32 @@ class Saver:
     def load(
         self,
         keeper: Any,
+        moments: Callable[[], Any],
         groups: list[dict[str, Any]],
         identity: dict[str, Any],
         state: Any,
         weights: dict[str, Tensor] | None,
     ) -> int:
-        """Returns the steps. `weights` have come with the state."""
+        """Returns the steps. `moments` gives the optimizer's `state`; `weights` came with it."""
         space, saved, first_step = self._space, formats.own_part(state), self._first_step
         changes, news = formats.changes_since(saved, space.comm, identity, self._traits.planned)
         formats.warn_of_missing_entries(state, saved)
         parameters = Parameters(groups, self._traits)
-        theirs = copy.deepcopy({key: value for key, value in state.items() if key != "torchdec"})
+        # A rank that joins may hold the job's state as it came, and have to take it again.
+        in_place, own = not space.comm.joining, select(saved, self._registry.kinds, changes)
+        theirs = {key: value for key, value in state.items() if key != "torchdec"}
+        held = {i: moments().get(p) for p, i, _ in parameters.places if in_place}
+        theirs = _streaming.pour(theirs, {"state": tree_map_only(Tensor, local, held)})
         formats.shard_again(theirs, parameters.all, saved["sharded"])
         for group, ours in zip(theirs["param_groups"], groups, strict=False):
             group.update({key: ours[key] for key in self._left_out})
-        keeper.load_state_dict(theirs)
+        with formats.without_casts(parameters.all):
+            keeper.load_state_dict(theirs)
+        formats.undo_casts(moments(), parameters.all, theirs["state"])
 
-        like, own = space.layout.like, select(saved, self._registry.kinds, changes)
-        own = tree_map_only(Tensor, lambda t: t.to(like.device, copy=True), own)
-        space.lay_out(like, [parameters.places[index] for index in saved["layout"]])
+        space.lay_out([parameters.places[index] for index in saved["layout"]])
+        copies = {"copies": space.layout.copies()}
+        own = _streaming.pour(own, self._registry.save() if in_place else copies, space.home.device)
         first_step.load(own, changes)
         if first_step.weights is not None:
             first_step.weights.release()

@@ -68,6 +68,7 @@ class Start:
         if saved == self._own and digest(self._params) == self._common:
             for tensor, values in self._displaced:
                 model_tensors.assign(local(tensor).detach(), values.to(tensor.device))
+            self._displaced = []
 
     def begin(self, afresh: bool) -> None:
         """Follow the first step's handshake. It is `afresh` unless a state has been loaded."""

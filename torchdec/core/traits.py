@@ -27,6 +27,7 @@ class Traits(NamedTuple):
         hidden: The tensors that the user keeps on their node.
         weights: Each local node's in the means, where `None` stands for its number of ranks. If
             the list is empty, the method weights all nodes alike.
+        offload: Whether the library's own vectors stay on the host.
         inner: The optimizer that keeps the groups and the per-parameter state, if another does.
     """
 
@@ -41,6 +42,7 @@ class Traits(NamedTuple):
     hidden: Private = Private()
     weights: Sequence[float | None] = ()
     inner: Any = None
+    offload: bool = False
 
     @property
     def planned(self) -> bool:

@@ -7,6 +7,12 @@ from torch import Tensor
 
 from torchdec.core.parameters import Parameters
 from torchdec.core.start import digest, sample
+from torchdec.network import Communicator
+
+
+def is_statistic(name: str) -> bool:
+    """Whether a buffer is a normalization layer's."""
+    return name.rpartition(".")[2] in ("running_mean", "running_var")
 
 
 class Untrained:
@@ -20,20 +26,34 @@ class Untrained:
 
     def __init__(self, parameters: Callable[[], Parameters]) -> None:
         self._parameters, self.differing = parameters, set[str]()
+        self._digests: dict[Tensor, str] = {}
         self._marks: dict[Tensor, tuple[int, Tensor]] = {}
 
-    def mark(self, exactly: bool) -> None:
+    @property
+    def shared(self) -> list[Tensor]:
+        return self._parameters().shared
+
+    def mark(self) -> None:
         """Follow the handshake, after which all nodes have the same."""
-        untrained = [t for t in self._parameters().shared if not t.requires_grad]
-        self._digests = {t: digest([t]) for t in untrained if exactly}
-        self._marks = {t: (t._version, sample(t)) for t in untrained}
+        self._marks = {t: (t._version, sample(t)) for t in self.shared if not t.requires_grad}
+
+    def find_common(self, comm: Communicator) -> None:
+        """Every rank calls it, and learns which ones all have alike."""
+        shared, model = self.shared, self._parameters().model
+        buffers = () if model is None else model.named_buffers()
+        statistics = {buffer for name, buffer in buffers if is_statistic(name)}
+        fixed = ((i, t) for i, t in enumerate(shared) if not (t.requires_grad or t in statistics))
+        own = {i: digest([tensor]) for i, tensor in fixed}
+        told = comm.gather({str(i): each for i, each in own.items()}, dict[str, str]).values()
+        alike = (i for i in own if all(theirs.get(str(i)) == own[i] for theirs in told))
+        self._digests = {shared[i]: own[i] for i in alike}
 
     def is_written(self, tensor: Tensor) -> bool:
         version, before = self._marks.get(tensor, (-1, tensor))
         return version != tensor._version or not torch.equal(sample(tensor), before)
 
     def is_common(self, tensor: Tensor) -> bool:
-        """Whether it is, to the bit, as all nodes had it when they were marked `exactly`."""
+        """Whether it is, to the bit, as all nodes had it when they last compared."""
         return tensor in self._digests and self._digests[tensor] == digest([tensor])
 
     def frozen(self, trained: Collection[Tensor]) -> dict[str, Tensor]:

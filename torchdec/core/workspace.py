@@ -1,19 +1,21 @@
 """Everything that a method reads and keeps, apart from torch's per-parameter state."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torchdec.core.layout import Layout
+from torchdec import _streaming
+from torchdec.core.layout import Layout, copy_all
 from torchdec.core.model_tensors import assign
 from torchdec.core.parameters import Parameters, Place
 from torchdec.core.sharding import Shard, local
-from torchdec.core.start import mark_as_trained
+from torchdec.core.start import all_equal, mark_as_trained
 from torchdec.core.untrained import Untrained
 from torchdec.exchange import Reducer, find_nan
 from torchdec.network import Communicator, Member
@@ -26,6 +28,7 @@ class Workspace:
     Attributes:
         layout: The trained parameters, as a `[k, n]` matrix.
         personal: The same for the user's private parameters, of which `hidden` knows all.
+        home: A `[k, 0]` tensor on the device of the library's own vectors.
         shard: Which part of the model this rank holds.
         integrated: Whether one of `torchdec.integrations` looks after the optimizer.
         member: The optimizer's part in what all ranks do together.
@@ -49,23 +52,27 @@ class Workspace:
         parameters: Callable[[], Parameters],
         shard: Shard,
         places: Sequence[Place],
-        channels: Sequence[str],
-        open_reducer: Callable[[str, Communicator, Tensor], Reducer],
+        offload: bool,
     ) -> None:
         self.comm, self.member, self.model, self.shard = comm, member, parameters().model, shard
         self.untrained, self.hidden = Untrained(parameters), parameters().hidden
         precise = any(p.dtype in (torch.float64, torch.complex128) for p, _, _ in places)
         dtype, rows = torch.float64 if precise else torch.float32, len(comm.nodes)
-        self.lay_out(torch.empty(rows, 0, dtype=dtype, device=places[0][0].device), places)
-        self.personal = Layout(self.layout.like)
+        self.layout = Layout(like := torch.empty(rows, 0, dtype=dtype, device=places[0][0].device))
+        self.lay_out(places)
+        self.personal, self.home = Layout(like), like.cpu() if offload else like
         self.place_personal(parameters().personal)
-        like = self.layout.empty(1).expand(rows, self.layout.width)
-        self.reducers = {name: open_reducer(name, comm, like) for name in channels}
-        self.reducer = self.reducers.get("x", self.reducers[channels[0]])
         self.memory: dict[str, Any] = {}
         self.clock, self.idle, self.integrated, self.skipped = 0, False, False, 0
         self.own_weights: list[float] = []
         self.wishes: Callable[[], dict[str, Callable[[], None]]] = dict
+
+    def open(
+        self, channels: Sequence[str], make: Callable[[str, Communicator, Tensor], Reducer]
+    ) -> None:
+        like = self.home.new_empty(len(self.home), 1).expand(-1, self.layout.width)
+        self.reducers = {name: make(name, self.comm, like) for name in channels}
+        self.reducer = self.reducers.get("x", self.reducers[channels[0]])
         self._tell_ends()
         for reducer in self.reducers.values():
             reducer.wire.deferred = True
@@ -82,7 +89,7 @@ class Workspace:
             lambda: {name: reducer.save() for name, reducer in self.reducers.items()},
             self._load_channels,
         )
-        # A load makes the layout anew.
+        # A load may make the layout anew.
         copies = Entry(AVERAGED, lambda: self.layout.copies(), lambda s: self.layout.load_copies(s))
         personal = Entry(KEPT, self.personal.copies, self.personal.load_copies)
         state = {"clock": attribute("clock", COMMON), "memory": attribute("memory", memory)}
@@ -106,25 +113,48 @@ class Workspace:
         """Follow a broadcast of new columns, once the nodes agree on how to send more."""
         self.comm.agree({"their compressor": self.reducer.describe()})
         self.layout.pull()
+        if not first_column:
+            self.untrained.mark()
+            self.find_common()
         # A trained mask may hold the least number that there is.
         bounded = not any(find_nan(x, self.comm.nodes, True) for x in self._buckets())
         for reducer in self.reducers.values():
             reducer.wire.bounded = bounded
         if self.sends_changes and first_column < self.layout.width:
-            columns = slice(first_column, self.layout.width)
-            self.reducer.set_references(columns, self.layout.read(columns))
+            for columns in self.layout.buckets(slice(first_column, self.layout.width)):
+                self.reducer.set_references(columns, self.read(columns))
+
+    def follow_loaded_weights(self) -> None:
+        """If all nodes have the same new ones, their distance from the old would come as noise."""
+        if self.sends_changes and all_equal(x := self.read(), self.comm):
+            self.reducer.set_references(slice(None), x)
+
+    def mean(self, weight: float = 1.0) -> Tensor | None:
+        """Of all nodes' parameters, which count `weight` times as usual; if any counts at all."""
+        total, weights = (self.home.new_empty(len(self.home), n) for n in (self.layout.width, 1))
+
+        def fill() -> None:
+            copy_all(self.layout.by_slot(total), [slot.work for slot in self.layout.slots])
+            total.mul_(weight), weights.fill_(weight)
+
+        fill()
+        self.reducer.wire.check_now(total)
+        self.reducer.wire.average([total, weights], refill=fill)
+        return total.div_(weights) if weights[0] > 0 else None
 
     def start_from_the_mean(self) -> None:
         """Every rank calls it in a step. The exchange forgets its past, and its momentum."""
-        reducer, x = self.reducer, self.layout.read()
+        reducer = self.reducer
         reducer.drop_rounds()
-        reducer.wire.check_now(x)
-        reducer.wire.average([x])
-        self.layout.write(x)
-        reducer.set_references(slice(None), x)
         reducer.forget()
+        self.layout.write(x := cast(Tensor, self.mean()))
+        reducer.set_references(slice(None), x)
         reducer.mend()
         reducer.missed = []
+
+    def read(self, columns: slice | None = None) -> Tensor:
+        """Some of the parameters, where the library's own vectors are."""
+        return self.layout.read(columns, self.home.device)
 
     def raise_if_failed(self) -> None:
         for reducer in self.reducers.values():
@@ -145,17 +175,37 @@ class Workspace:
         self.stepped = self.layout.width
         for reducer in self.reducers.values():
             reducer.wire.checks.submit()
+        if self.offloaded and torch.backends.cuda.is_built() and self.layout.like.is_cuda:
+            self._pin()
 
     def vector(self, name: str, dtype: torch.dtype | None = None) -> Tensor:
         """The `[k, n]` state of that name, zero at first."""
         if name not in self.memory:
-            self.memory[name] = torch.zeros_like(self.layout.empty(), dtype=dtype)
+            self.memory[name] = self.home.new_zeros(len(self.home), self.layout.width, dtype=dtype)
         return self.memory[name]
 
-    def lay_out(self, like: Tensor, places: Sequence[Place]) -> None:
-        self.layout = Layout(like)
-        for place in places:
-            self.layout.append(*place)
+    @contextmanager
+    def fetched(self, name: str, columns: slice) -> Iterator[Tensor]:
+        """Some columns of a vector, on the parameters' device, where they may be changed."""
+        part = self.vector(name)[:, columns]
+        yield (near := part.to(self.layout.like.device))
+        if near is not part:
+            part.copy_(near)
+
+    @property
+    def offloaded(self) -> bool:
+        return self.home.device != self.layout.like.device
+
+    def mirrors(self) -> list[tuple[slice, Tensor]]:
+        """What the parameters' channel holds that may be just a copy of them, with its columns."""
+        return self.reducer.mirrors() if "x" in self.reducers else []
+
+    def lay_out(self, places: Sequence[Place]) -> None:
+        if [slot.index for slot in self.layout.slots] != [index for _, index, _ in places]:
+            self.layout = Layout(self.layout.like)
+            for place in places:
+                self.layout.append(*place)
+        self.layout.pull()
         self.stepped = self.layout.width
 
     def place_personal(self, places: Sequence[Place]) -> None:
@@ -199,12 +249,19 @@ class Workspace:
         self.stepped -= before - self.layout.width
         self._resize(before, lambda old: torch.cat([old[:, columns] for columns in kept], dim=1))
 
+    def find_common(self) -> None:
+        """Under masks, a rank that joins may get only those untrained tensors."""
+        if self.reducer.wire.masked:
+            self.untrained.find_common(self.comm)
+
     def frozen(self) -> dict[str, Tensor]:
         return self.untrained.frozen({slot.param for slot in self.layout.slots})
 
-    def copy_weights(self) -> dict[str, Tensor]:
+    def copy_weights(self, trained: bool = True) -> dict[str, Tensor]:
         """What differs between the nodes' models, on the CPU: buffers, and changing parameters."""
         weights = self._weights(self.untrained.differing)
+        for slot in () if trained else self.layout.slots:
+            del weights[f"parameter {slot.index}"]
         return {name: tensor.to("cpu", copy=True) for name, tensor in weights.items()}
 
     def load_weights(self, saved: dict[str, Tensor]) -> None:
@@ -212,6 +269,14 @@ class Workspace:
         for name, tensor in self._weights(saved).items():
             if name in saved:
                 assign(tensor, saved[name].to(tensor.device))
+                _streaming.release(saved[name], saved[name])
+
+    def _pin(self) -> None:
+        """A GPU reads and writes pinned memory about twice as fast."""
+        held = [self.memory, *([r.memory, r.references] for r in self.reducers.values())]
+        for x in tree_leaves(held):
+            if isinstance(x, Tensor) and x.is_cpu and x.dim() == 2 and not x.is_pinned():
+                x.data = x.pin_memory()
 
     def _buckets(self) -> Iterator[Tensor]:
         return map(self.layout.read, self.layout.buckets())

@@ -1,6 +1,6 @@
 """Reducing a vector over the nodes: by gossip, by gossip edge by edge, or to the exact mean."""
 
-from torchdec.exchange.bucket import bucket_size
+from torchdec.exchange.bucket import bucket_size, join
 from torchdec.exchange.channel import Channel, channel_for, open_gossip, reducer_of
 from torchdec.exchange.chunk_codec import is_dense
 from torchdec.exchange.download import Download, download

@@ -70,7 +70,7 @@ class Bucket(ABC):
         self._references, self._rescale = references, rescale
         self._rows, self._dtype, self._shape = len(wire.like), sample.dtype, sample.shape[1:]
         rows, size = self._outbox_shape(sample.nbytes)
-        self.outbox = wire.like.new_zeros(rows, size, dtype=torch.uint8)
+        self.outbox = wire.like.new_empty(rows, size, dtype=torch.uint8)
         self._inbox = self.outbox.new_empty(0, size)
         self._pairs: list[tuple[Tensor, Tensor]] = []
         self._lossless = self._codec.cast and self._dtype == wire.like.dtype

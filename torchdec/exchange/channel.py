@@ -91,10 +91,11 @@ def open_gossip(
     damped: bool = False,
     precise: bool = False,
     fragments: int = 1,
+    wire: Wire | None = None,
 ) -> GossipReducer:
     """The gossip that suits a network. `damped` and `precise` are as for a `Channel`."""
     if compressor is not None and not quantized:
         combinations.check(comm.features | {"compressor"})
     kind = QuantizedReducer if quantized else GossipReducer
     kind = ConstraintReducer if comm.constraint.rows else kind
-    return kind(Wire(comm, like, compressor), like.shape[1], damped, precise, fragments)
+    return kind(wire or Wire(comm, like, compressor), like.shape[1], damped, precise, fragments)

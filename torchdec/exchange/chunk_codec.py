@@ -94,7 +94,7 @@ class ChunkCodec:
             )
             return torch.cat([self.fill(e, u, n, [share]) for e, u, n, share in nodes])
         k, share, (whole, rest) = len(update), shares[0], divmod(update.shape[1], self.length)
-        rows = (errors * self.kept).view(k, self._chunks, -1)
+        rows = (errors * self.kept).contiguous().view(k, self._chunks, -1)
         body = update[:, : whole * self.length].unflatten(1, (whole, self.length))
         rows[:, :whole, : self.length].add_(body, alpha=share)
         if rest:
@@ -109,7 +109,7 @@ class ChunkCodec:
 
     def owed(self, errors: Tensor, width: int) -> Tensor:
         """Undo `fill`: each local node's errors, in the fragment's `width` columns."""
-        nodes = errors.to(self._like.dtype, copy=True).split(self._chunks)
+        nodes = errors.to(self._like.dtype, copy=True).contiguous().split(self._chunks)
         each = (self.columns(x, 0, self.split_tails(x[:, self.length :])[0]) for x in nodes)
         return torch.cat([row[:, :width] for row in each])
 

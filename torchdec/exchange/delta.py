@@ -34,6 +34,7 @@ class DeltaBucket(Bucket):
     def pack(self, graph: Graph, pieces: list[Tensor]) -> None:
         arcs, reference = self._comm.arcs(graph, device=self.outbox.device), self._reference()
         if not (count := len(reference)):
+            self.outbox.zero_()
             return
         v = self.space("own", count)
         if self._rows == 1:
@@ -47,6 +48,8 @@ class DeltaBucket(Bucket):
         if self._rescale:
             along, squared = self._products(message, v)
             scale *= (along / squared).nan_to_num_(0, 0, 0)
+        if count < len(self.outbox):
+            self.outbox[count:].zero_()
         torch.cat(
             [bits.to_bytes(message), bits.to_bytes(scale.float())], 1, out=self.outbox[:count]
         )

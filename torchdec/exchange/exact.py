@@ -55,6 +55,9 @@ class ExactMean(Reducer):
     ) -> None:
         """Go on with other messages, if it has a choice."""
 
+    def mirrors(self) -> list[tuple[slice, Tensor]]:
+        return [(slice(0, self.width), self.references[0])]
+
     def forget(self) -> None:
         super().forget()
         self.outer_state = {}
@@ -65,6 +68,11 @@ class ExactMean(Reducer):
     def _reopen(self, state: dict[str, Any]) -> None:
         super()._reopen(state)
         self.outer_state = state.get("outer state", {})
+
+    def _take_reference(self, state: dict[str, Any]) -> None:
+        """A file may have one zero in its place."""
+        (saved,) = state.get("references") or [self.wire.like.new_zeros(()).expand(1, self.width)]
+        self.references = [saved.contiguous()]
 
     def _reconcile(self, dropped: list[int]) -> list[int]:
         """Give all nodes the same reference. Returns the fragments that any has `dropped`."""

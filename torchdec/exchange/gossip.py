@@ -101,6 +101,11 @@ class GossipReducer(Reducer):
             for bucket in self._by_fragment[fragment]:
                 sink(Result(bucket.columns, self._receive(bucket)))
 
+    def mirrors(self) -> list[tuple[slice, Tensor]]:
+        plain = self.wire.lossless and not self.references
+        flying = (bucket for bucket in self.buckets if plain and bucket.in_flight)
+        return [(bucket.columns, bucket.outbox.view(self.wire.like.dtype)) for bucket in flying]
+
     def describe(self) -> str:
         size = f"{self.round_bytes} bytes in {len(self.buckets)} buckets"
         sent = f"round {self.round} {'sent' if self.in_flight else 'not sent'}"
@@ -162,7 +167,7 @@ class GossipReducer(Reducer):
         sent = [bucket.outbox for bucket in self.buckets if bucket.in_flight]
         places = [[bucket.round, bucket.in_flight] for bucket in self.buckets]
         rounds = {"round": self.round, "references": self.references, "buckets": places}
-        return rounds | {"sent": torch.cat(sent, dim=1) if sent else None}
+        return rounds | {"sent": sent or None}
 
     def _open(self, state: dict[str, Any]) -> None:
         like, slices = self.wire.like, [list(self._cut(part)) for part in self.fragments]
@@ -176,7 +181,7 @@ class GossipReducer(Reducer):
         self.fidelity, self.known_rounds = measured[max(lengths)].fidelity, dict[float, int]()
         arcs = (self.comm.arcs(graph, device=like.device) for graph in self._graphs.window)
         fresh = (like.new_zeros(len(each.tails), self.width) for each in arcs if self._deltas)
-        self.references = list(state.get("references", fresh))
+        self.references = [each.contiguous() for each in state.get("references", fresh)]
         deltas = SparseDeltaBucket if self.wire.codec.entries else DenseDeltaBucket
         kind = deltas if self.references else PlainBucket
         self._by_fragment: list[list[Bucket]] = [
@@ -189,16 +194,14 @@ class GossipReducer(Reducer):
         self.buckets = [bucket for part in self._by_fragment for bucket in part]
         self.round_bytes = sum(bucket.message_bytes for bucket in self.buckets)
         # In format 1, all buckets are at the same place.
-        alike, start = (
-            [[state.get("round", 0), state.get("sent") is not None]] * len(self.buckets),
-            0,
-        )
+        alike = [[state.get("round", 0), state.get("sent") is not None]] * len(self.buckets)
         for bucket, place in zip(self.buckets, state.get("buckets", alike), strict=True):
             bucket.round, bucket.unsent = place
-            if bucket.unsent:
-                bucket.outbox.copy_(
-                    state["sent"][:, start : (start := start + bucket.message_bytes)]
-                )
+        unsent, sent = [bucket for bucket in self.buckets if bucket.unsent], state.get("sent")
+        if isinstance(sent, Tensor):  # Up to format 2, the messages lie end to end.
+            sent = sent.split([bucket.message_bytes for bucket in unsent], dim=1)
+        for bucket, message in zip(unsent, sent or (), strict=True):
+            bucket.outbox = message.contiguous()
 
     def _codec(self, columns: slice, measured: dict[int, Distortion]) -> tuple[Codec, Tensor]:
         """That of a bucket, and the like of its message."""

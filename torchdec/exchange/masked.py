@@ -2,8 +2,7 @@
 
 from typing import Any
 
-import torch
-
+from torchdec.exchange.bucket import join
 from torchdec.exchange.exact import ExactMean
 from torchdec.exchange.reducer import Result, Sink, Source
 from torchdec.exchange.wire import Wire
@@ -23,15 +22,19 @@ class MaskedMean(ExactMean):
 
     def start(self, fragment: int, source: Source, sink: Sink) -> None:
         columns, wire = self.fragments[fragment], self.wire
-        update = torch.cat(source(columns), dim=1).sub_(self.references[0])
+        update = join(source(columns), wire.like.new_empty(len(wire.like), self.width))
+        update.sub_(self.references[0])
         wire.check_now(update)
-        notes = update[:, :0] if self.rider is None else self.rider.board(columns, update)
+        notes = update[:, :0] if self.rider is None else self.rider.board(columns, update.clone())
         wire.average(means := [x.clone() for x in (update, notes) if x.numel()])
         self.comm.stats.rounds += self.comm.graphs.tree_rounds
         result = Result(columns, means[0][:1], update)
         if wire.observer is not None:
             wire.observer(columns, result.change)
-        sink(result)
+        # To leave an edit out now, and average it later, would show that node's weights. So after
+        # one, which the last note tells of, all keep theirs until they start from their mean.
+        if self.rider is None or not means[1][0, -1]:
+            sink(result)
         if self.rider is not None:
             self.rider.alight(means[1][:1], notes)
 
@@ -44,7 +47,7 @@ class MaskedMean(ExactMean):
         return f"round {self.turns} of a masked mean of {self.round_bytes} bytes"
 
     def _open(self, state: dict[str, Any]) -> None:
-        self.references = state.get("references") or [self.wire.like.new_zeros(1, self.width)]
+        self._take_reference(state)
         self.round_bytes = self.references[0].nbytes
 
     def _save_rounds(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdec import _streaming
 from torchdec.compression import Compressor
 from torchdec.coordination import Edge
 from torchdec.exchange.bucket import cut_fragments, join
@@ -62,7 +63,11 @@ class MeanReducer(ExactMean):
     def use(
         self, compressor: Compressor | None, fragments: int, local_size: int, coding: Coding
     ) -> None:
-        """Go on with other messages, and no round in flight."""
+        """Other messages drop the rounds in flight."""
+        own = self.wire.compressor if compressor is not None else None
+        now = own, len(self.fragments), self.local_size, self.wire.coding, self.wire.lossless
+        if now == (compressor, fragments, local_size, coding, compressor is None):
+            return
         self.wire.stale += self._abandon()
         self.wire.use(compressor)
         self.wire.coding = coding
@@ -98,7 +103,9 @@ class MeanReducer(ExactMean):
         pieces, reference = source(columns), self.references[0][:, columns]
         codec, shape = self.codecs[fragment], (len(self.wire.like), reference.shape[1])
         update = reference.new_empty(shape, dtype=codec.dtype)
-        if update.is_cpu:  # A pass over memory costs more there than an operation for each piece.
+        if pieces[
+            0
+        ].is_cpu:  # A pass over memory costs more there than an operation for each piece.
             widths = [piece.shape[1] for piece in pieces]
             parts = (each.split_with_sizes(widths, 1) for each in (reference, update))
             for piece, common, out in zip(pieces, *parts, strict=True):
@@ -137,7 +144,8 @@ class MeanReducer(ExactMean):
         if self.comm.site.share("in a mean", lambda: self.damaged, [round.totals]):
             self._dropped.add(fragment)
             return
-        self.errors[fragment], notes = round.finish(deliver)
+        errors, notes = round.finish(deliver)
+        self.errors[fragment] = _streaming.zeros_like(errors) if self.wire.lossless else errors
         if self.rider is not None and "notes" in saved:
             self.rider.alight(notes, saved["notes"])
         round.release()
@@ -187,15 +195,15 @@ class MeanReducer(ExactMean):
             self.wire.compressor, self.fragments, routes.chunks, self.wire.coding
         )
         self.round_bytes = routes.chunks * sum(codec.message_bytes for codec in self.codecs)
-        self.references = state.get("references") or [like.new_zeros(1, self.width)]
+        self._take_reference(state)
         rows = len(like) * routes.chunks
-        fresh = (like.new_zeros(rows, codec.width, dtype=codec.dtype) for codec in self.codecs)
+        fresh = (like.new_zeros((), dtype=c.dtype).expand(rows, c.width) for c in self.codecs)
         # Format 2 does not say how its errors are cut, but its rounds fit them.
         cut = state.get("cut", [count * ("rounds" in state), routes.chunks])
         errors = state.get("errors", fresh) if cut[0] == count else fresh
         if cut[0] == count and cut[1] != routes.chunks:
             errors = self._cut_anew(errors, cut[1], fresh)
-        self.errors: list[Tensor] = [each.contiguous() for each in errors]
+        self.errors: list[Tensor] = list(errors)
         self._dropped, self.missed = set(state.get("dropped", ())), []
         self._rounds = {f: self._round(f, saved) for f, saved in state.get("rounds", {}).items()}
 

@@ -102,7 +102,7 @@ class MeanRound:
     def _sums(self) -> Tensor:
         """In format 2, the errors hold the update already."""
         if not self.saved.get("fresh"):
-            return self._errors.clone()
+            return self._errors.clone(memory_format=torch.contiguous_format)
         update = self.saved["update"]
         notes = self.saved.get("notes", update[:, :0])
         return self._codec.fill(self._errors, update, notes, self._routes.shares)

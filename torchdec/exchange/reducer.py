@@ -65,9 +65,7 @@ class Reducer(ABC):
     def __init__(self, wire: Wire, width: int, fragments: int = 1, size: int = 0) -> None:
         """A bucket's `size` is by default agreed on, since ranks' devices may differ."""
         self.wire, self.comm, self.topology = wire, wire.comm, wire.comm.topology
-        self.bucket_size = size or min(
-            self.comm.gather(bucket_size(wire.like.device), int).values()
-        )
+        self.bucket_size = size or min(self.comm.gather(bucket_size(wire.device), int).values())
         self.width, self.fragments = width, cut_fragments(width, fragments)
         self.turns, self.memory = 0, dict[str, Tensor]()
         self.ends, self.missed = wire.ends, list[int]()
@@ -136,7 +134,11 @@ class Reducer(ABC):
     def set_references(self, columns: slice, common: Tensor) -> None:
         """Start the references of some columns from values that all nodes hold."""
         for reference in self.references:
-            reference[:, columns] = common[:1]
+            reference[:, columns].copy_(common[:1])
+
+    def mirrors(self) -> list[tuple[slice, Tensor]]:
+        """Tensors of its state that may equal the vector itself, each with its columns."""
+        return []
 
     def refit(self) -> None:
         """Take the wire's `ends`, before the first round."""

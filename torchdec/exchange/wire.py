@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdec import _seeds
 from torchdec.compression import Cast, Compressor, codec_of
 from torchdec.exchange.finite import Checks, Evidence, examine, find_nan, has_nan
-from torchdec.network import NOT_FINITE, Communicator, Pending, Weights
+from torchdec.network import NOT_FINITE, Communicator, Pending, Refill, Weights
 from torchdec.transport import Header, Purpose
 
 
@@ -44,10 +44,17 @@ class Wire:
         masked: Whether its means are taken under masks.
         ends: The column at which each tensor of its vectors ends, if that is known.
         bounded: Whether a number that is nearly infinite is a fault too.
+        device: That of the model, which is not that of `like` if its vectors are offloaded.
         stale: Rounds from before a state was loaded, which end before the next is posted.
     """
 
-    def __init__(self, comm: Communicator, like: Tensor, compressor: Compressor | None) -> None:
+    def __init__(
+        self,
+        comm: Communicator,
+        like: Tensor,
+        compressor: Compressor | None,
+        device: torch.device | None = None,
+    ) -> None:
         self.comm, self.like, self.number = (
             comm,
             like.new_empty(len(like), 0),
@@ -57,7 +64,7 @@ class Wire:
         self.checks, self.deferred, self.stale = Checks(), False, list[Pending]()
         self.observer: Callable[[slice, Tensor], None] | None = None
         self.ends, self.coding, self.bounded = list[int](), Coding(), False
-        self.masked = False
+        self.masked, self.device = False, device or like.device
         self._failure: str | None = None
         self._flat: dict[str, Tensor] = {}
         self._views: dict[tuple[str, int, int], Tensor] = {}
@@ -88,9 +95,11 @@ class Wire:
         self.compressor = Cast(self.like.dtype) if compressor is None else compressor
         self.codec = codec_of(self.compressor)
 
-    def average(self, tensors: Sequence[Tensor], finite: int | None = None) -> None:
+    def average(
+        self, tensors: Sequence[Tensor], finite: int | None = None, refill: Refill = None
+    ) -> None:
         """Overwrite `[k, n]` tensors with the nodes' weighted mean, uncompressed."""
-        self.comm.collectives.average(tensors, finite, self.weights, self.masked)
+        self.comm.collectives.average(tensors, finite, self.weights, self.masked, refill)
 
     def seed(self, round: int) -> None:
         for node, generator in self.generators.items():

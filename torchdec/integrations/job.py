@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from torchdec.core import Method, digest, saver_of, workspace_of
+from torchdec.core import Method, answers_of, digest, saver_of, workspace_of
 from torchdec.network import ANY_GRAPH, Network, communicator_of, connect, for_exact_means
 from torchdec.sites import site_arguments
 from torchdec.training import Decentralized
@@ -44,6 +44,12 @@ def replaced(owner: Any, **attributes: Any) -> Iterator[None]:
         for name in attributes:
             del vars(owner)[name]
         vars(owner).update(before)
+
+
+def lent_state(optimizer: Method) -> dict[str, Any]:
+    """Its `state_dict` with the very tensors, as a plain optimizer gives them to be saved."""
+    with saver_of(optimizer).lending():
+        return optimizer.state_dict()
 
 
 def take_options(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -223,7 +229,7 @@ class Job:
         weights = self._own
         if self._last is not None and self._last[0] == self.digest():
             weights = self._last[1]
-        states = [optimizer.state_dict() for optimizer in self.optimizers]
+        states = list(map(lent_state, self.optimizers))
         return {"optimizers": states, "weights": weights or self._copy()}
 
     def load_own_state(self, state: dict[str, Any]) -> None:
@@ -238,7 +244,7 @@ class Job:
 
     def state_of(self, optimizer: Method) -> dict[str, Any]:
         """For the framework's own file. Beside the mean, it is a state that any rank may adopt."""
-        state = optimizer.state_dict()
+        state = lent_state(optimizer) if self.shows_mean else optimizer.state_dict()
         beside_mean = self.shows_mean or self.finished
         return saver_of(optimizer).portable(state) if beside_mean else state
 
@@ -259,14 +265,15 @@ class Job:
         with ExitStack() as contexts:
             for optimizer in self.optimizers:
                 contexts.enter_context(view(optimizer))
-            mean = self._copy()
+            # The parameters keep the mean. Only the few other tensors need copies.
+            mean, aside = self._copy(trained=False), [answers_of(o).keep() for o in self.optimizers]
         # Only now, since a rank goes on mixing while it waits for the others.
-        own = self._copy()
+        own = self._copy(trained=False)
         self._load(mean)
-        return own
+        return [rest | trained for rest, trained in zip(own, aside, strict=True)]
 
-    def _copy(self) -> Weights:
-        return [workspace_of(optimizer).copy_weights() for optimizer in self.optimizers]
+    def _copy(self, trained: bool = True) -> Weights:
+        return [workspace_of(optimizer).copy_weights(trained) for optimizer in self.optimizers]
 
     def _load(self, weights: Weights) -> None:
         for optimizer, saved in zip(self.optimizers, weights, strict=False):

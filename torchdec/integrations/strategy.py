@@ -13,7 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torchdec.checkpoints import random_state, set_random_state
 from torchdec.core import saver_of, without_gradients, workspace_of
-from torchdec.integrations.job import OPTIONS, Job, advance, take_options
+from torchdec.integrations.job import OPTIONS, Job, advance, lent_state, take_options
 from torchdec.integrations.rank_files import RankFiles, gather
 from torchdec.integrations.signals import deferred
 from torchdec.integrations.validation import Validation
@@ -129,7 +129,7 @@ class Decentralizing(_Base):
     def optimizer_state(self, optimizer: Any) -> dict[str, Any]:
         if optimizer not in self._job.optimizers:
             return super().optimizer_state(optimizer)
-        return saver_of(optimizer).portable(optimizer.state_dict())
+        return saver_of(optimizer).portable(lent_state(optimizer))
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None

@@ -1,6 +1,7 @@
 """The nodes of a job and what they do together, the same for processes and for the simulator."""
 
 from torchdec.network.arcs import Arcs
+from torchdec.network.collectives import Refill
 from torchdec.network.communicator import Communicator, Pacing
 from torchdec.network.connect import ANY_GRAPH, connect, for_exact_means
 from torchdec.network.constraint import AffineConstraint

@@ -1,8 +1,8 @@
 """Whole tensors combined over all nodes that can be reached, whichever are lost meanwhile."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import torch
 from torch import Tensor
@@ -15,6 +15,11 @@ from torchdec.transport import HEADER_BYTES, Batch, Purpose
 
 if TYPE_CHECKING:
     from torchdec.network.communicator import Communicator
+
+# Gives the tensors their first values again, after a loss. Without one, copies of them are kept.
+Refill: TypeAlias = Callable[[], object] | None
+# The simulator sums so many numbers at a time.
+_LONGEST = 1 << 20
 
 
 class Collectives:
@@ -29,6 +34,7 @@ class Collectives:
         finite: int | None = None,
         weights: Weights = None,
         masked: bool = False,
+        refill: Refill = None,
     ) -> None:
         """The mean of `[k, n]` tensors over the nodes.
 
@@ -38,7 +44,7 @@ class Collectives:
         if comm.local:
             if masked and comm.size > 1:
                 check_contributors([n for n in comm.nodes if not weights or weights[n]])
-            for tensor in tensors:
+            for tensor in (part for x in tensors for part in x.split(_LONGEST // len(x) + 1, 1)):
                 terms, wide = tensor, widest(tensor.device)
                 if weights is not None:
                     shares = tensor.new_tensor(weights, dtype=wide)
@@ -47,7 +53,7 @@ class Collectives:
             length = sum(tensor[0].nbytes for tensor in tensors)
             comm.count(comm.graphs.union.degrees * HEADER_BYTES + comm.graphs.tree.degrees * length)
         elif not comm.joining:
-            job = partial(self._plain, Purpose.AVERAGE, tensors, finite, weights)
+            job = partial(self._plain, Purpose.AVERAGE, tensors, finite, weights, refill)
             if masked:
                 job = partial(self._masked, Purpose.AVERAGE, tensors, weights)
             sent = comm.site.share("averaging", job, tensors)
@@ -73,24 +79,29 @@ class Collectives:
         self._transfers.run(tensors, 0, self._comm.edges, sources)
 
     def _plain(
-        self, purpose: Purpose, tensors: Sequence[Tensor], finite: int, weights: Weights
+        self,
+        purpose: Purpose,
+        tensors: Sequence[Tensor],
+        finite: int,
+        weights: Weights,
+        refill: Refill = None,
     ) -> int:
-        """Where peers may be lost, work on copies, and repeat until a vote finds no new loss."""
+        """Where peers may be lost, repeat until a vote finds no new loss."""
         comm, summing = self._comm, purpose == Purpose.SUM
         header = comm.begin_collective(purpose, sum(tensor.nbytes for tensor in tensors))
+        refill = refill or partial(_copy, tensors, [t.clone() for t in tensors if comm.tolerant])
         while True:
             edges, members = comm.edges, comm.membership.view.members
-            copies = [tensor.clone() for tensor in tensors] if comm.tolerant else tensors
             sources = members[:1] if purpose == Purpose.HANDSHAKE else None
             own = weights if weights and any(weights[node] for node in members) else None
-            sent = self._transfers.run(copies, finite, edges, sources, header, own, summing)
+            sent = self._transfers.run(tensors, finite, edges, sources, header, own, summing)
             header = Batch()
             if not comm.tolerant:
                 return sent
             comm.gather(purpose=None)
             if comm.edges == edges:
-                torch._foreach_copy_(list(tensors), list(copies))
                 return sent
+            refill()
 
     def _masked(self, purpose: Purpose, tensors: Sequence[Tensor], weights: Weights) -> int:
         """As `_plain`, with new masks in each attempt.
@@ -104,6 +115,8 @@ class Collectives:
             masks = Masks(node, tensors, weights[node] if weights else 1, comm.site.signer)
             offers = {n: Offer(*o) for n, o in comm.gather(masks.offer, Offer, None).items()}
             edges, words = comm.edges, masks.hide(offers, comm.tolerant, comm.abort)
+            if purpose == Purpose.AVERAGE:
+                masks.check_movers()
             sent, seeds = self._transfers.run(words, 0, edges, None, summing=True), {}
             if comm.tolerant:
                 if comm.gather(purpose=None).keys() != offers.keys() or comm.edges != edges:
@@ -112,3 +125,7 @@ class Collectives:
                     continue
             masks.reveal(words, seeds, mean=purpose == Purpose.AVERAGE)
             return sent
+
+
+def _copy(targets: Sequence[Tensor], sources: list[Tensor]) -> None:
+    torch._foreach_copy_(list(targets), sources)

@@ -5,41 +5,50 @@ import json
 import math
 import pickle
 from collections import Counter, OrderedDict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdec import _streaming
 from torchdec.transport import from_buffer
 
 _CONTAINERS: dict[str, Any] = {
     kind.__name__: kind for kind in (list, tuple, set, torch.Size, dict, OrderedDict, Counter)
 }
 _DTYPES = {str(each): each for each in vars(torch).values() if isinstance(each, torch.dtype)}
-_LENGTH_BYTES = 8
+_LENGTH_BYTES, _LARGE = 8, 1 << 16
 
 
-def encode(state: Any) -> Tensor:
-    """A state that cannot be encoded is the receiver's error, and does not stop the sender."""
-    parts: list[Tensor] = []
+class _Parts(list[Tensor]):
+    apart: list[Tensor] | None = None
+
+
+def encode(state: Any, apart: list[Tensor] | None = None) -> Tensor:
+    """A state that cannot be encoded is the receiver's error, and does not stop the sender.
+
+    If `apart` is given, the bytes of large tensors are added to that, as views and not as copies.
+    """
+    (parts := _Parts()).apart = apart
     text = json.dumps(_outline(state, parts)).encode()
     return torch.cat([from_buffer(len(text).to_bytes(_LENGTH_BYTES, "little") + text), *parts])
 
 
-def decode(data: Tensor, may_unpickle: bool) -> Any:
-    """Raises a `ValueError`, whose words follow "its state"."""
+def decode(data: Tensor, may_unpickle: bool, apart: Sequence[Tensor] = ()) -> Any:
+    """Raises a `ValueError`, whose words follow "its state". Large tensors are views of `apart`."""
     try:
         end = _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES].numpy().tobytes(), "little")
         outline = json.loads(data[_LENGTH_BYTES:end].numpy().tobytes())
-        return _Reader(data[end:], may_unpickle).read(outline)
+        return _Reader(data[end:], may_unpickle, apart).read(outline)
     except pickle.UnpicklingError as error:
         raise ValueError(f"{error} Keep to tensors and plain Python values.") from error
     except (ValueError, TypeError, LookupError, RuntimeError, EOFError, OverflowError) as error:
         raise ValueError("is damaged.") from error
 
 
-def _outline(value: Any, parts: list[Tensor]) -> Any:
+def _outline(value: Any, parts: _Parts) -> Any:
     value = value.item() if isinstance(value, np.number | np.bool_) else value
     if value is None or type(value) in (bool, int, float, str):
         return value
@@ -54,13 +63,20 @@ def _outline(value: Any, parts: list[Tensor]) -> Any:
         if value.is_sparse:
             value = value.coalesce()
             return ["sparse", _outline([value.indices(), value.values(), value.shape], parts)]
+        if _streaming.one_value(value):
+            return ["spread", _outline([value[(0,) * value.dim()], value.shape], parts)]
         if value.layout == torch.strided and not value.is_quantized:
             # Fused kernels pair entries up in the order of their memory, so that is kept.
             order = sorted(range(value.dim()), key=lambda axis: -value.stride(axis))
+            form = [str(value.dtype), list(value.shape), order]
             if not value.is_meta:
-                flat = value.detach().cpu().resolve_conj().permute(order).contiguous().view(-1)
-                parts.append(flat.as_strided(flat.shape, [1]).view(torch.uint8))
-            return ["tensor", str(value.dtype), list(value.shape), order, value.is_meta]
+                flat = value.data.resolve_conj().permute(order).contiguous().view(-1)
+                data = flat.as_strided(flat.shape, [1]).view(torch.uint8)
+                if parts.apart is not None and len(data) >= _LARGE:
+                    parts.apart.append(data)
+                    return ["apart", *form, len(parts.apart) - 1]
+                parts.append(data.cpu())
+            return ["tensor", *form, value.is_meta]
     try:
         torch.save(value, file := io.BytesIO())
     except (pickle.PicklingError, AttributeError, TypeError):
@@ -70,8 +86,8 @@ def _outline(value: Any, parts: list[Tensor]) -> Any:
 
 
 class _Reader:
-    def __init__(self, data: Tensor, may_unpickle: bool) -> None:
-        self._rest, self._may_unpickle = data, may_unpickle
+    def __init__(self, data: Tensor, may_unpickle: bool, apart: Sequence[Tensor]) -> None:
+        self._rest, self._may_unpickle, self._apart = data, may_unpickle, apart
 
     def read(self, outline: Any) -> Any:
         match outline:
@@ -79,6 +95,12 @@ class _Reader:
                 return _DTYPES[name]
             case ["sparse", parts]:
                 return torch.sparse_coo_tensor(*self.read(parts)[:3], check_invariants=True)
+            case ["spread", parts]:
+                number, shape = self.read(parts)
+                return torch.as_tensor(number).expand(shape)
+            case ["apart", name, shape, order, int(index)]:
+                laid = self._apart[index].view(_DTYPES[name]).view([shape[axis] for axis in order])
+                return _streaming.spare(laid.permute([order.index(i) for i in range(len(order))]))
             case ["tensor", name, shape, order, meta]:
                 dtype, device = _DTYPES[name], "meta" if meta else "cpu"
                 data = self._take(0 if meta else math.prod(shape) * dtype.itemsize)

@@ -69,6 +69,11 @@ class Masks:
         offer = Offer(public, float(weight), [_exponent(x, weight) for x in tensors], [])
         self.offer = offer._replace(proof=signer.sign(offer.text) if signer else [])
 
+    def check_movers(self) -> None:
+        """Of a mean of updates. A node that has none, as after its last step, hides no one."""
+        if movers := [n for n, o in self._offers.items() if o.exponents[0] > _LEAST_EXPONENT]:
+            check_contributors(movers)
+
     def hide(
         self, offers: dict[int, Offer], twice: bool, fail: Callable[[str], Exception]
     ) -> list[Tensor]:

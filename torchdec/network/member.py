@@ -166,7 +166,9 @@ class Member:
 
     def catch_up(self, *origins: int) -> bool:
         """On a rank that is joining, take the job's state again. Returns whether it is."""
-        for origin in origins if self._comm.joining else ():
+        for origin in (
+            origins if self._comm.joining and not self._members.reconfiguration.taken else ()
+        ):
             self._members.reconfiguration.hand_over(f"{self.number}/{origin}")
         return self._comm.joining
 
@@ -183,7 +185,12 @@ class Member:
         transport = self._comm.transport
         transport.check_open()
         transport.beat(now := transport.clock.now(), now)
+        # A peer cannot come back until this rank has noticed that it is gone.
+        for peer in transport.peers if self._comm.tolerant else ():
+            if cause := transport.trouble(peer, now):
+                transport.lose(peer, cause)
         self._keep()
+        self._members.reconfiguration.let_go()
         with self.occupied():
             yield
 
@@ -196,7 +203,8 @@ class Member:
         members, coordinator, transport = self._members, self._coordinator, self._comm.transport
         self._keep()
         now, (count, first, _) = transport.clock.now(), members.steps
-        members.steps, members.opener = (count + 1, first or now, now), members.opener or self
+        members.steps = count + 1, first or now, now
+        members.opener = members.opener or (self if may_reconfigure else None)
         self._comm.site.pass_on_signal()
         if coordinator.stop:
             coordinator.request("stop")

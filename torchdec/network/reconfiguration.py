@@ -88,7 +88,8 @@ class Reconfiguration:
         self.waiting = False
         # Until the next step: each holder's state, the rank that it is from, and this one's weight.
         self._states: dict[str, Tensor] = {}
-        self._donor = -1
+        self._tensors: list[Tensor] = []
+        self._donor, self.taken = -1, False
         self._weight: float | None = None
 
     @property
@@ -113,8 +114,13 @@ class Reconfiguration:
             coordinator.request("reconfigure")
         return self._dialer is not None and "reconfigure" in coordinator.requests
 
+    def let_go(self) -> None:
+        """From a rank's first step on, it cannot take the job's state again."""
+        self._states, self._tensors, self.taken = {}, [], True
+
     def count_step(self) -> None:
-        self._comm.joining, self._states = False, {}
+        self._comm.joining = False
+        self.let_go()
         if (state := (self._membership.view, self._membership.lost)) != self._noted:
             away = set(range(self._comm.size)).difference(self._comm.reachable())
             # Ranks that were never together have no weights in common.
@@ -165,7 +171,7 @@ class Reconfiguration:
         for peer in sorted(transport.peers.intersection(new)):
             membership.record(self._describe_link(peer, leaders, reports))
         lengths = {key: len(data) for key, data in self._states.items()}
-        self._hand_over_all(self._donor, self._weight, lengths)
+        self._hand_over_all(self._donor, self._weight, lengths, list(map(len, self._tensors)))
 
     def hand_over(self, key: str) -> None:
         if holder := self.holders.get(key):
@@ -175,12 +181,16 @@ class Reconfiguration:
         for key in sorted(self.holders):
             self.holders[key].end_rounds()
 
-    def _hand_over_own(self, donor: int, weight: float | None, lengths: dict[str, int]) -> None:
+    def _hand_over_own(
+        self, donor: int, weight: float | None, lengths: dict[str, int], large: list[int]
+    ) -> None:
         comm, self._donor, self._weight = self._comm, donor, weight
         comm.graphs = graphs_of(comm.topology).bridged(self._membership.bridges)
         if self._site.follows:
             self._states = {key: _empty(length) for key, length in lengths.items()}
-        self._site.share("taking the job's state", lambda: None, list(self._states.values()))
+            self._tensors = list(map(_empty, large))
+        all_bytes = [*self._states.values(), *self._tensors]
+        self._site.share("taking the job's state", lambda: None, all_bytes)
         for key in sorted(self.holders):
             self.hand_over(key)
 
@@ -193,39 +203,60 @@ class Reconfiguration:
             self._transport.lose(peer, "the two have counted different ballots.")
 
     def _pass_on_state(self, leaders: list[int], reports: dict[int, _Report]) -> bool:
-        """A rank that is cut off from its donor meanwhile gets zeros, also for the last byte."""
+        """First an outline, and then the large tensors, straight from the donor's memory.
+
+        Whoever is cut off meanwhile passes zeros on, so a vote follows each of the two.
+        """
         assert self._dialer is not None
-        rank, newcomer = self._transport.rank, self._dialer.newcomer
+        rank, spread = self._transport.rank, self._comm.collectives.spread
         if len(leaders) == len(reports):
             return True
         donors = [node for node in leaders if not reports[node].waiting] or leaders
         asked = rank in donors and not self._transport.peers.issubset(donors)
-        data = encode(self._state()) if asked else _empty(0)
-        length, whole = (torch.tensor(x, device="cpu") for x in ([len(data), rank], [True]))
+        data, tensors = self._state() if asked else (_empty(0), [])
         self._dialer.receiving = True
         try:
-            self._comm.collectives.spread([length], donors)
+            spread([length := torch.tensor([len(data), rank], device="cpu")], donors)
             data = data if rank in donors else data.new_empty(max(0, int(length[0])))
-            self._comm.collectives.spread([data, whole], donors)
-            self._dialer.newcomer = newcomer and not whole
+            spread([data], donors)
+            if whole := self._none_is_lost():
+                if rank not in donors:
+                    self._donor = int(length[1])
+                    failure, lengths, state = self._decode(data)
+                    tensors = list(map(_empty, lengths))
+                spread(tensors, donors)
+                whole = self._none_is_lost()
         finally:
             self._dialer.receiving = False
-        if rank not in leaders and whole:
-            self._donor = int(length[1])
-            self._steps, self._parted, familiar, self._states = self._decode(data)
-            self._familiar.extend(site for site in familiar if site not in self._familiar)
-        return rank in leaders or bool(whole)
+        if rank in leaders or not whole:
+            return rank in leaders
+        if failure:
+            raise self._comm.abort(f"rank {self._donor} cannot hand its state over: {failure}")
+        self._steps, self._parted, familiar, self._states = state
+        self._familiar.extend(site for site in familiar if site not in self._familiar)
+        self._tensors, self._dialer.newcomer = tensors, False
+        return True
 
-    def _state(self) -> list[Any]:
+    def _none_is_lost(self) -> bool:
+        edges = usable_edges(self._transport.vote("gather", None))
+        return set(edges).issuperset(self._membership.view.edges)
+
+    def _state(self) -> tuple[Tensor, list[Tensor]]:
         """Each holder's state is encoded by itself, since a newcomer has yet to make the holder."""
-        states = {key: encode(holder.give()) for key, holder in self.holders.items()}
-        return [self._steps, self._parted, list(self._familiar), states]
+        tensors: list[Tensor] = []
+        try:
+            states = {key: encode(each.give(), tensors) for key, each in self.holders.items()}
+        except Exception as error:  # Such as a part's own, which must cost only the newcomer.
+            self._transport.check_open()
+            return encode([f"{type(error).__name__}: {error}", [], None]), []
+        state = [self._steps, self._parted, list(self._familiar), states]
+        return encode([None, list(map(len, tensors)), state]), tensors
 
     def _decode(self, data: Tensor | None) -> Any:
         if data is None:
             return None
         try:
-            return decode(data, may_unpickle=not self._site.ranks)
+            return decode(data, not self._site.ranks, self._tensors)
         except ValueError as error:
             flaw = malformed(self._donor, self._transport.rank, f"its state {error}")
             raise self._comm.abort(flaw) from error

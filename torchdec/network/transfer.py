@@ -18,8 +18,8 @@ from torchdec.transport import Transport
 NOT_FINITE = "a norm or an entry is not finite."
 # A tensor is cut into so many pieces, with messages of between so many bytes.
 _PIECES, _SMALL, _LARGE = 64, 1 << 18, 1 << 20
-# So many bytes are under way at once, which fills 1 Gbit/s for half a second.
-_WINDOW = 1 << 26
+# The bytes that are under way at once fill a link of this rate, within these bounds.
+_RATE, _LEAST_WINDOW, _WINDOW = 2.5e8, 1 << 21, 1 << 26
 _REPORT_SECONDS = 10.0
 
 _log = logging.getLogger("torchdec")
@@ -71,7 +71,9 @@ class Transfers:
 
         task = "averaging" if roots is None else "copying the model's state"
         progress = _Progress(self._transport, task, sum(tensor.nbytes for tensor in tensors))
-        self._pipeline.run(rounds(), _WINDOW, progress.add)
+        round_trip = max((link.round_trip for link in self._transport.links.values()), default=0)
+        window = min(_WINDOW, max(_LEAST_WINDOW, int(_RATE * round_trip)))
+        self._pipeline.run(rounds(), window, progress.add)
         for unchecked in headers:
             unchecked()
         return sum(sent)
@@ -140,7 +142,11 @@ class _Progress:
 
 def is_finite(tensor: Tensor) -> bool:
     """Of floats of 16 bits or more. Others are taken on trust."""
-    return not (tensor.is_floating_point() and tensor.itemsize > 1) or bool(tensor.isfinite().all())
+    return not (tensor.is_floating_point() and tensor.itemsize > 1) or _are_finite(tensor)
+
+
+def _are_finite(tensor: Tensor) -> bool:
+    return not tensor.numel() or bool(torch.stack(tensor.aminmax()).isfinite().all())
 
 
 def _pieces(flat: Tensor, routes: Callable[[int], Routes]) -> Iterator[tuple[Tensor, Routes]]:

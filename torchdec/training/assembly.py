@@ -5,7 +5,7 @@ from torch import Tensor
 from torchdec.consensus import Plan
 from torchdec.core import Workspace
 from torchdec.exchange import EdgeReducer, ExactMean, MaskedMean, MeanReducer, Reducer, Wire
-from torchdec.network import Communicator, check_contributors
+from torchdec.network import check_contributors
 from torchdec.training.asynchronous import OwnPace
 from torchdec.training.edits import Edits
 from torchdec.training.mixing import Mixing
@@ -17,23 +17,21 @@ from torchdec.training.sync import Rule, Sync
 from torchdec.training.tracking import Tracking, tracking_period
 
 
-def open_reducer(
-    options: Options, plan: Plan, channel: str, comm: Communicator, like: Tensor
-) -> Reducer:
-    fragments, coding = options.messages(channel)
+def open_reducer(options: Options, plan: Plan, channel: str, wire: Wire, like: Tensor) -> Reducer:
+    (fragments, coding), comm = options.messages(channel), wire.comm
     # One node takes the same outer steps as many, but has no use for traffic=.
     federated = options.chooses_graph and options.traffic is None
     reducer: Reducer
     if options.asynchronous and comm.size > 1:
-        reducer = EdgeReducer(Wire(comm, like, options.compressor), like.shape[1])
+        reducer = EdgeReducer(wire, like.shape[1])
     elif options.masked:
         if comm.size > 1:
             check_contributors(list(range(comm.size)))
-        reducer = MaskedMean(Wire(comm, like, None), like.shape[1])
+        reducer = MaskedMean(wire, like.shape[1])
     elif options.exact_mean and (comm.size > 1 or federated):
-        reducer = MeanReducer(Wire(comm, like, options.compressor), like.shape[1], fragments)
+        reducer = MeanReducer(wire, like.shape[1], fragments)
     else:
-        reducer = plan.open(comm, like, fragments)
+        reducer = plan.open(comm, like, fragments, wire)
     reducer.wire.coding = coding
     return reducer
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import Any, Protocol, cast
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from torchdec import _checks, combinations
 from torchdec.consensus import Plan, describe_hook
 from torchdec.core import Constant, Groups, Method, Params, Private, Traits, Workspace, constants
-from torchdec.exchange import Reducer
+from torchdec.exchange import Reducer, Wire
 from torchdec.network import Communicator, NetworkLike, for_exact_means
 from torchdec.prox import L1, Box, Prox
 from torchdec.registry import Entry, Kinds
@@ -31,7 +32,7 @@ class Form(Protocol):
         self, space: Workspace, groups: Groups, constants: Mapping[str, list[float]]
     ) -> dict[str, Entry]: ...
     def step(self, optimizer: torch.optim.Optimizer) -> None: ...
-    def answer(self) -> Tensor: ...
+    def answer(self) -> list[Tensor]: ...
 
 
 class DropIn(Method):
@@ -49,7 +50,7 @@ class DropIn(Method):
             ]
             traits = traits._replace(weights=weights)
         model = params if traits.model is None and isinstance(params, nn.Module) else traits.model
-        traits = traits._replace(hidden=Private(options.private, model))
+        traits = traits._replace(hidden=Private(options.private, model), offload=options.offload)
         self._traits = traits._replace(hook=form.plan.hook, memory=form.memory, features=features)
         channels = ("x", "h") if options.tracking else ("x",)
         network = for_exact_means(network) if options.chooses_graph else network
@@ -101,7 +102,7 @@ class DropIn(Method):
         if changes or (self._first_step.due and not space.clock):
             return self.solution()
         common = space.reducer.references[0].expand(len(space.comm.nodes), -1)
-        return self._answers.showing(self._answer, lambda own: common)
+        return self._answers.showing(partial(space.layout.by_slot, common))
 
     @contextmanager
     def _stepping(self) -> Iterator[None]:
@@ -152,7 +153,14 @@ class DropIn(Method):
 
     def _open(self, channel: str, comm: Communicator, like: Tensor) -> Reducer:
         self._options.check_period()
-        return open_reducer(self._options, self._form.plan, channel, comm, like)
+        device = next(param for param, _, _ in self._parameters().trained).device
+        return open_reducer(
+            self._options,
+            self._form.plan,
+            channel,
+            Wire(comm, like, self._compressor, device),
+            like,
+        )
 
     def _start(self) -> dict[str, Entry]:
         if self._space.shard.name:
@@ -163,6 +171,10 @@ class DropIn(Method):
         self._form.step(self)
 
     def _answer(self) -> Tensor:
+        rows = len(self._space.comm.nodes)
+        return torch.cat([part.reshape(rows, -1) for part in self._form.answer()], dim=1)
+
+    def _answer_by_slot(self) -> list[Tensor]:
         return self._form.answer()
 
     def _identity(self) -> dict[str, Any]:

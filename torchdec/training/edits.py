@@ -44,7 +44,7 @@ class Edits:
         self._checksum = self._add_up(self._width)
 
     def load(self, saved: list[Any] | None) -> None:
-        no = self._space.layout.like.new_zeros((), dtype=torch.bool)
+        no = self._space.home.new_zeros((), dtype=torch.bool)
         seen, width, checksum = saved or (no, 0, no.int())
         self.seen: Tensor = seen
         self._width, self._checksum = width, checksum
@@ -56,4 +56,4 @@ class Edits:
         if not layout.like.is_cpu:  # There a copy costs less than an operation for each piece.
             parts = map(layout.read, layout.buckets(slice(0, width)))
         sums = [part.view(torch.int32).sum(dtype=torch.int32) for part in parts]
-        return torch.stack(sums).sum(dtype=torch.int32)
+        return torch.stack(sums).sum(dtype=torch.int32).to(self._space.home.device)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, TypeGuard
 import torch
 from torch import Tensor
 
-from torchdec.core import Groups, is_sharded, local, sharded_like
+from torchdec import _streaming
+from torchdec.core import Groups, local, sharded_like
 
 # Where SGD's direct step would be more than so many times the user's, and so less stable, a
 # momentum of the node's own spreads it.
@@ -150,11 +151,8 @@ def first_moments(optimizer: torch.optim.Optimizer, shared: bool) -> Iterator[No
 
 
 def _one_zero(param: Tensor) -> Tensor:
-    zeros = local(param).new_zeros(()).expand(local(param).shape)
-    return sharded_like(param, zeros) if is_sharded(param) else zeros
+    return sharded_like(param, _streaming.zeros_like(local(param)))
 
 
 def _is_one_zero(moment: Any) -> TypeGuard[Tensor]:
-    return (
-        isinstance(moment, Tensor) and local(moment).numel() > 1 and not any(local(moment).stride())
-    )
+    return isinstance(moment, Tensor) and _streaming.one_value(local(moment))

@@ -80,7 +80,7 @@ class Gauge:
     def board(self, columns: slice, update: Tensor) -> Tensor:
         if self.edits.possible:
             update.mul_(~self.edits.seen)
-        notes = self._space.layout.empty(NOTES).zero_()
+        notes = self._space.home.new_zeros(len(update), NOTES)
         for index, squares in self._squares(columns, update):
             notes[:, index] += squares
         # Whoever has heard of an edit passes that on, since a loss may have kept it from others.
@@ -106,7 +106,7 @@ class Gauge:
 
     def _load_sums(self, sums: Tensor | None) -> None:
         """The first row has the mean of the nodes' notes, and the second the mean's own squares."""
-        self._sums = self._space.layout.like.new_zeros(2, NOTES) if sums is None else sums
+        self._sums = self._space.home.new_zeros(2, NOTES) if sums is None else sums
         self._read: Download = download(self._sums.clone())
 
 

@@ -5,12 +5,14 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from itertools import groupby
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdec.core import Method, Workspace, called_from
+from torchdec.core import Layout, Method, Slot, Workspace, called_from
+from torchdec.exchange import bucket_size
 from torchdec.training.families import Family, family_of, first_moments
 from torchdec.transport import collectives_so_far
 
@@ -23,6 +25,7 @@ _COMMUNICATES = (
     "{} communicates by itself, and relies on DDP's ranks all having the same gradient. Wrap one "
     "for a single device, such as torch.optim.AdamW or torch.optim.Muon."
 )
+_TURNS = 16
 # The optimizers that a wrapper is stepping now. One may have had several wrappers.
 _stepping: "weakref.WeakSet[torch.optim.Optimizer]" = weakref.WeakSet()
 
@@ -63,6 +66,39 @@ class Inner:
         passed = closure is not None and self._takes_closure and not self._plain
         with self._watching(), first_moments(optimizer, shared) if adam else nullcontext():
             optimizer.step(closure=closure) if passed else optimizer.step()
+
+    def turns(self, narrow: list[Slot], layout: Layout) -> Iterator[list[Slot]]:
+        """The 16-bit parameters to step, in one turn or in several. The rest go with the first.
+
+        Their gradients in float32 take a model's size. torch's Adam and SGD treat each parameter
+        by itself, so they can be given a few gradients at a time.
+        """
+        optimizer, size = (
+            self.optimizer,
+            max(layout.width // _TURNS, bucket_size(layout.like.device)),
+        )
+        own = {param for group in optimizer.param_groups for param in group["params"]}
+        narrow = [slot for slot in narrow if slot.param in own]
+        turns = [list(each) for _, each in groupby(narrow, lambda s: s.columns.start // size)]
+        divisible = self.family in (Family.ADAM, Family.SGD) and len(turns) > 1
+        if (
+            not divisible
+            or optimizer._optimizer_step_pre_hooks
+            or len(optimizer._optimizer_step_post_hooks) > 1
+        ):
+            yield narrow
+            return
+        grads = {param: param.grad for param in own}
+        rest = own.difference(slot.param for slot in narrow)
+        try:
+            for turn in turns:
+                stepped, rest = rest.union(slot.param for slot in turn), set()
+                for param, grad in grads.items():
+                    param.grad = grad if param in stepped else None
+                yield turn
+        finally:
+            for param, grad in grads.items():
+                param.grad = grad
 
     @contextmanager
     def _watching(self) -> Iterator[None]:

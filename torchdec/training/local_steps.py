@@ -109,11 +109,15 @@ class LocalSteps:
         self._current()
         space, (sync,) = self._space, self._syncs
         comm, reducer, usual = space.comm, space.reducer, space.reducer.wire.weights
-        told = comm.gather(weights, list[float])
+        told, absent = comm.gather(weights, list[float]), [[not weight] for weight in weights]
         weights = [weight for theirs in told.values() for weight in theirs]
         space.weigh(comm.nodes if comm.simulated else list(told), weights)
         try:
             with self._watching_edits(optimizer):
+                # Such a node's steps must not count, even if all that have a weight are lost.
+                for columns in space.layout.buckets() if [True] in absent else ():
+                    anchor, x = reducer.references[0][:, columns], space.read(columns)
+                    space.layout.write(anchor.where(torch.tensor(absent).to(x.device), x), columns)
                 sync.step(1)
                 # The round must have ended on every node before the call returns.
                 while comm.tolerant and any(comm.gather(reducer.damaged, bool).values()):
@@ -126,8 +130,8 @@ class LocalSteps:
         finally:
             reducer.weigh(usual)
 
-    def answer(self) -> Tensor:
-        return self._space.layout.read()
+    def answer(self) -> list[Tensor]:
+        return [slot.work for slot in self._space.layout.slots]
 
     def _hosts_gradients(self, groups: Groups) -> AbstractContextManager[bool]:
         """Gives whether to take the local step. A rank that only waits still takes its host's."""
@@ -154,7 +158,9 @@ class LocalSteps:
             return
         self._edits.before_step()
         if self._rides and not (space.clock or optimizer.steps):
-            self._edits.seen.logical_or_((space.layout.read() != space.reducer.references[0]).any())
+            for columns in space.layout.buckets():
+                differs = space.read(columns) != space.reducer.references[0][:, columns]
+                self._edits.seen.logical_or_(differs.any())
         yield
         self._edits.after_step()
 

@@ -1,12 +1,13 @@
 """Mixing with neighbours after a local step with momentum."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchdec.consensus import Plan, gossip_rounds
-from torchdec.core import Workspace
+from torchdec.core import Run, Workspace
 from torchdec.exchange import Result, channel_for, reducer_of
 from torchdec.training.nesterov import nesterov
 from torchdec.training.pace import Pace
@@ -64,27 +65,41 @@ class Mixing:
     def outgoing(self, columns: slice) -> list[Tensor]:
         if self._plan.penalised:
             self._follow_rates()
-        for run in () if self._overlap else self._space.layout.runs(columns):
+        for run, cs in () if self._overlap else self._momenta(columns):
             if alpha := self._alphas[run.group]:
-                c = self._space.vector("c")
-                c[:, run.columns].mul_(alpha)
-                torch._foreach_add_(run.pieces, run.views("c", c), alpha=alpha)
+                torch._foreach_mul_(cs, alpha)
+                torch._foreach_add_(run.pieces, cs, alpha=alpha)
         return self._space.layout.pieces(columns)
 
     def apply(self, result: Result) -> None:
-        for run in self._space.layout.runs(result.columns):
-            alpha, ds = self._alphas[run.group], run.views("d", result.change, result.columns.start)
-            cs = run.views("c", self._space.vector("c")) if alpha else []
-            if self._overlap:
-                nesterov(run.pieces, ds, cs, lr=-1.0, beta=alpha, intake=self._rho)
-            else:
-                torch._foreach_add_(run.pieces, ds)
-                if alpha:
-                    torch._foreach_add_(cs, ds, alpha=self._rho)
+        for columns, d in self._space.layout.fetch(result.change, result.columns):
+            for run, cs in self._momenta(columns):
+                split = run.split if self._space.offloaded else partial(run.views, "d")
+                alpha, ds = self._alphas[run.group], split(d, columns.start)
+                if self._overlap:
+                    nesterov(run.pieces, ds, cs, lr=-1.0, beta=alpha, intake=self._rho)
+                else:
+                    torch._foreach_add_(run.pieces, ds)
+                    if alpha:
+                        torch._foreach_add_(cs, ds, alpha=self._rho)
+
+    def _momenta(self, columns: slice) -> Iterator[tuple[Run, list[Tensor]]]:
+        """Each run of some columns, with the views of `c` that match its pieces, if it has any."""
+        space = self._space
+        for part in space.layout.buckets(columns) if space.offloaded else [columns]:
+            for run in space.layout.runs(part):
+                if not self._alphas[run.group]:
+                    yield run, []
+                elif not space.offloaded:
+                    yield run, run.views("c", space.vector("c"))
+                else:
+                    with space.fetched("c", run.columns) as c:
+                        yield run, run.split(c, run.columns.start)
 
     def run_hook(self, y: Tensor) -> Tensor:
         before = self._channel.round
-        mixed = self._plan(y, self._space.layout.per_column(self._steps), self._channel)
+        step = self._space.layout.per_column(self._steps)
+        mixed = self._plan(y, step.to(y) if isinstance(step, Tensor) else step, self._channel)
         if self._hook_rounds not in (None, self._channel.round - before):
             self._space.memory["no momentum"] = True
         return mixed

@@ -44,6 +44,7 @@ class Options:
     asynchronous: bool
     weight: Constant | None
     private: Sequence[str] | None
+    offload: bool
     own_rounds: bool
 
     @classmethod
@@ -99,7 +100,7 @@ class Options:
 
     @property
     def features(self) -> frozenset[str]:
-        flags = ("traffic", "tracking", "max_grad_norm", "asynchronous", "private")
+        flags = ("traffic", "tracking", "max_grad_norm", "asynchronous", "private", "offload")
         present = {name: getattr(self, name) for name in flags}
         present["weight"] = self.weight is not None
         present[combinations.AUTO] = self.traffic == "auto"

@@ -93,7 +93,7 @@ def follow_anchor(space: Workspace, move: Result, at_once: bool, edits: Edits) -
     if at_once:
         # The same in exact arithmetic, and it leaves the nodes equal to the bit.
         x = space.reducer.references[0][:, columns].expand_as(own)
-        layout.write(layout.read(columns).where(edits.seen, x) if edits.possible else x, columns)
+        layout.write(space.read(columns).where(edits.seen, x) if edits.possible else x, columns)
     else:
         change = torch.sub(value, own, out=own)
         layout.add(change.mul_(~edits.seen) if edits.possible else change, columns)
@@ -114,14 +114,14 @@ class OwnOuterStep:
         space, width = self._space, self._space.layout.width
         if self._anchored:
             if (known := min(space.memory.get("anchored", 0), space.stepped)) < width:
-                space.vector("anchor")[:, known:] = space.layout.read(slice(known, width))
+                space.vector("anchor")[:, known:] = space.read(slice(known, width))
             space.memory["anchored"] = width
 
     def outgoing(self, columns: slice) -> list[Tensor]:
         layout, memory = self._space.layout, self._space.memory
         if self._anchored:
             self._follow_edits(columns)
-            update = layout.read(columns).sub_(memory["anchor"][:, columns])
+            update = self._space.read(columns).sub_(memory["anchor"][:, columns])
             move = _outer_step(self._outer, memory["anchor"], update.clone(), memory, columns)
             layout.add(move.sub_(update), columns)
         return layout.pieces(columns)
@@ -139,7 +139,7 @@ class OwnOuterStep:
         edits.seen.zero_()
         if not edited.is_cpu or edited:
             anchor = space.memory["anchor"][:, columns]
-            torch.where(edited, space.layout.read(columns), anchor, out=anchor)
+            torch.where(edited, space.read(columns), anchor, out=anchor)
             if "outer momentum" in space.memory:
                 space.memory["outer momentum"][:, columns].mul_(~edited)
         self._skipped = self._skipped + 1 if self._was_edited() else 0

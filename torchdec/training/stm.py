@@ -72,7 +72,7 @@ class DecentralizedSTM(DropIn):
             this is FedAvg. With `None`, only `exchange()` communicates.
         model: The module, when `params` is not one, so that its buffers are shared and averaged.
         traffic: With `lr`, as for `Decentralized`. So are `outer`, `fragments`, `delay`,
-            `tracking`, `max_grad_norm`, `asynchronous`, `weight` and `private`.
+            `tracking`, `max_grad_norm`, `asynchronous`, `weight`, `private` and `offload`.
         mean_constants: Run on the means of the nodes' `L` and `mu`. Where those differ much, that
             takes far fewer gradients. Each step then repeats its consensus as often as needed.
 
@@ -120,6 +120,7 @@ class DecentralizedSTM(DropIn):
         delay: int | None = None,
         weight: Constant | None = None,
         private: Sequence[str] | None = None,
+        offload: bool = False,
     ) -> None:
         if (lr is None) == (L is None):
             raise ValueError(

@@ -4,10 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-import torch
 from torch import Tensor
 
-from torchdec.exchange import Reducer, Result
+from torchdec.exchange import Reducer, Result, join
 from torchdec.training.pace import Pace
 
 
@@ -70,7 +69,10 @@ class Sync:
         elif self.hook is None:
             reducer.start(fragment, rule.outgoing, rule.apply)
         else:
-            y = torch.cat(rule.outgoing(columns), dim=1)
+            like = reducer.wire.like
+            y = join(
+                rule.outgoing(columns), like.new_empty(len(like), columns.stop - columns.start)
+            )
             rule.apply(Result(columns, self.hook(y.clone()) - y))
         reducer.turns += 1
 

@@ -49,13 +49,15 @@ class Tracking:
         for slot in space.layout.slots:
             if slot not in found and not space.idle:
                 owed[slot.index] = min(owed.get(slot.index, 0) + 1, _MOST_OWED)
-        if grads := list(map(real, found.values())):
+        for slots in ([slot] for slot in found) if space.offloaded else [list(found)] * bool(found):
+            grads = [real(found[slot]) for slot in slots]
             corrections, sums = (
-                [x[:, s.columns].view(s.data.shape) for s in found] for x in (h, total)
+                [x[:, s.columns].view(s.data.shape) for s in slots] for x in (h, total)
             )
-            torch._foreach_add_(sums, grads)
+            torch._foreach_add_(sums, [grad.to(h.device) for grad in grads])
+            corrections = [each.to(space.layout.like.device) for each in corrections]
             torch._foreach_add_(grads, corrections)
-            for slot, grad, correction in zip(found, grads, corrections, strict=True):
+            for slot, grad, correction in zip(slots, grads, corrections, strict=True):
                 if slot.index in owed:
                     grad.add_(correction, alpha=owed.pop(slot.index))
 

@@ -47,8 +47,8 @@ class Triangles:
         self._growth = GrowthWatch(space.comm, [max(L, Ls[n]) for n in space.comm.nodes], raise_L)
         return {}
 
-    def answer(self) -> Tensor:
-        return _points(self._space)[1]
+    def answer(self) -> list[Tensor]:
+        return self._space.layout.by_slot(_points(self._space)[1])
 
     def step(self, optimizer: torch.optim.Optimizer) -> None:
         space, k, groups = (

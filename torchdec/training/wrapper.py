@@ -87,6 +87,8 @@ class Decentralized(DropIn):
             By default a site counts in proportion to its ranks. 0 gives a node without data.
         private: The names of `model`'s parameters and buffers that never leave this node, with `*`
             as a wildcard. They are trained and checkpointed, and may differ in shape.
+        offload: Keep the library's own vectors, and the weights that `averaged()` sets aside, on
+            the host. The CPU then does their arithmetic.
 
     Attributes:
         optimizer: The wrapped optimizer. The two have the same `param_groups` and `state`. Of a
@@ -124,6 +126,7 @@ class Decentralized(DropIn):
         delay: int | None = None,
         weight: Constant | None = None,
         private: Sequence[str] | None = None,
+        offload: bool = False,
     ) -> None:
         several = isinstance(optimizer, list | tuple) and len(optimizer) > 0
         given: list[Any] = list(cast(Any, optimizer)) if several else [optimizer]
@@ -148,7 +151,7 @@ class Decentralized(DropIn):
             inner.zero_grad(set_to_none)
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy of the local nodes' state, for `torch.save`. It does not communicate."""
+        """A copy of the local nodes' state, on the CPU. It does not communicate."""
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
         return self._through(self._optimizer_state_dict_post_hooks, super().state_dict())
@@ -213,15 +216,15 @@ class Decentralized(DropIn):
     def _local_step(self, layout: Layout, shared: bool, altered: bool) -> None:
         copied = [slot for slot in layout.slots if slot.copied]
         narrow = [slot for slot in copied if _narrow(slot.param)]
-        with _in_full_precision(narrow, self.state):
-            for inner in self._inner.values():
-                params = (slot.param for slot in layout.slots)
-                again = self._closure and repeated(
-                    *self._closure, [*params], altered or bool(narrow)
-                )
-                inner.step(shared, again)
-        stepped = [slot for slot in copied if not _narrow(slot.param)]
-        copy_all([slot.work for slot in stepped], [slot.data for slot in stepped])
+        strided = [slot for slot in copied if not _narrow(slot.param)]
+        copy_all([slot.data for slot in strided], [slot.work for slot in strided])
+        params = [slot.param for slot in layout.slots]
+        for inner in self._inner.values():
+            again = self._closure and repeated(*self._closure, params, altered or bool(narrow))
+            for turn in inner.turns(narrow, layout):
+                with _in_full_precision(turn, self.state):
+                    inner.step(shared, again)
+        copy_all([slot.work for slot in strided], [slot.data for slot in strided])
 
     def _proxes(self) -> list[Prox | None]:
         return [self._prox]
