@@ -2,24 +2,23 @@
 
 import argparse
 import copy
-import os
 import sys
 import time
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from tqdm import tqdm
 
 import torchdec
-from common import plots, report, sparse
+from common import plots, report, scores, site_files, sparse
 from common.data import Data, load
 from common.outputs import Outputs
 from common.shards import SPLITS, Shards, divide
+from common.sites import Refusal, Sites, launched
 
 COMPRESSORS: dict[str, Callable[[float], Any]] = {
     "none": lambda _: None,
@@ -41,11 +40,14 @@ class Method(NamedTuple):
         make: Gives the optimizer, from the model and from `network=` and `compressor=`.
         batches: A node's batch at each step. `None` stands for all of its examples.
         facts: For the summary.
+        weighted: Whether `make` takes each node's number of examples as `weight=`. Otherwise that
+            scales the node's loss, which an optimizer such as Adam would undo.
     """
 
     make: Callable[..., Any]
     batches: Sequence[int | None]
     facts: dict[str, Any]
+    weighted: bool = False
 
 
 def positive(kind: type) -> Callable[[str], Any]:
@@ -61,6 +63,7 @@ def parser(doc: str, name: str, methods: Sequence[str]) -> argparse.ArgumentPars
     arguments = plots.parser(doc, name)
     add = arguments.add_argument
     add("--data", type=Path, help="a LIBSVM, CSV or IDX file, or MNIST's folder; else the digits")
+    add("--own-data", action="store_true", help="each node has its own file; {rank} is its number")
     add("--test-data", type=Path, help="a second file, to test on")
     add("--holdout", type=float, help="without one, the share of the examples to test on")
     add("--label", help="a CSV file's label column, by name or number; else the last")
@@ -77,13 +80,6 @@ def parser(doc: str, name: str, methods: Sequence[str]) -> argparse.ArgumentPars
     return arguments
 
 
-def losses(logits: Tensor, y: Tensor) -> Tensor:
-    """Each example's cross-entropy. A single logit stands for two classes."""
-    if logits.shape[-1] == 1:
-        return F.binary_cross_entropy_with_logits(logits[..., 0], y.to(logits), reduction="none")
-    return F.cross_entropy(logits.flatten(0, -2), y.flatten(), reduction="none").view(y.shape)
-
-
 def main(
     arguments: argparse.ArgumentParser,
     make_model: Callable[[argparse.Namespace, Data], nn.Module],
@@ -92,23 +88,26 @@ def main(
     """Run a recipe. A user's mistake ends it with a message, and no traceback."""
     args = arguments.parse_args()
     try:
-        if not 0 <= (args.holdout or 0) < 1 or (args.test_data and not args.data):
-            raise ValueError("--holdout must be from 0 to below 1, and --test-data needs --data.")
-        args.out.mkdir(parents=True, exist_ok=True)
-        data = load(args.data, args.test_data, args.label, args.holdout, args.encoding)
-        with _network(args, len(data.y)) as network:
+        _check_arguments(args)
+        with _prepared(args) as (network, data):
             torch.manual_seed(args.seed)
             model = make_model(args, data).to(network.device)
-            shards = divide(data.y, network.size, args.split, args.alpha, args.seed)
+            if args.own_data:
+                shards = data.rows_by_site()
+            else:
+                shards = divide(data.y, network.size, args.split, args.alpha, args.seed)
             method = choose(args, model, data, shards)
-            _check_options(args, model, method, network)
-            if 0 in network.nodes:
+            # Only making an optimizer finds options which do not go together.
+            _optimizer(args, network.replicate(copy.deepcopy(model)), data, method, network)
+            if args.own_data or 0 in network.nodes:
                 report.announce(args, data, network, method.facts)
             # An earlier run's curves would mix with this one's. Every rank removes them, in case
             # it has its own disk. None logs before all are done: making an optimizer is a barrier.
             Outputs(args.out, args.recipe).remove_logs(speak=0 in network.nodes)
             ours = _train(args, copy.deepcopy(model), data, shards, method, network)
-        if 0 in network.nodes:
+            if args.own_data:
+                report.finish(args, data, network, method.facts, ours)
+        if 0 in network.nodes and not args.own_data:
             joined = [None if size is None else size * network.size for size in method.batches]
             whole, alone = [torch.arange(len(data.y))], torchdec.simulate("complete", 1)
             central = _train(args, model, data, whole, method._replace(batches=joined), alone, True)
@@ -117,22 +116,59 @@ def main(
         sys.exit(f"error: {error}")
 
 
-def _network(args: argparse.Namespace, examples: int) -> torchdec.Network:
-    if "RANK" in os.environ:
+def _check_arguments(args: argparse.Namespace) -> None:
+    if not 0 <= (args.holdout or 0) < 1 or (args.test_data and not args.data):
+        raise ValueError("--holdout must be from 0 to below 1, and --test-data needs --data.")
+    numbered = site_files.RANK in str(args.data)
+    if args.own_data and not (numbered or (args.data and launched())):
+        raise ValueError(
+            "--own-data needs --data. Without torchrun or a hub, its path must have {rank} in it."
+        )
+    if numbered and not args.own_data and not args.data.exists():
+        raise ValueError("{rank} in --data stands for a node's number only with --own-data.")
+    if args.own_data and args.split != "shuffled":
+        raise ValueError("--split shares out one file, so it does not go with --own-data.")
+
+
+@contextmanager
+def _prepared(args: argparse.Namespace) -> Iterator[tuple[torchdec.Network, Data]]:
+    """The network and the data. A job connects first, so that all hear of one rank's bad file."""
+    data, nodes = None, args.nodes
+    if launched():
         network = torchdec.connect(args.topology, seed=args.seed)
-        if args.nodes not in (None, network.size):
-            raise ValueError(f"--nodes is {args.nodes}, but the job has {network.size} ranks.")
-        return network
-    nodes = args.nodes or (None if Path(args.topology).is_file() else min(8, examples))
-    return torchdec.simulate(args.topology, nodes, seed=args.seed)
+    else:
+        if not args.own_data:
+            data = load(args.data, args.test_data, args.label, args.holdout, args.encoding)
+        if not (nodes or Path(args.topology).is_file()):
+            nodes = min(8, data.examples) if data else site_files.count(args.data)
+        network = torchdec.simulate(args.topology, nodes, seed=args.seed)
+    with network:
+        if nodes not in (None, network.size):
+            raise ValueError(f"--nodes is {nodes}, but the job has {network.size} ranks.")
+        try:
+            site_files.check_options(args, sites := Sites(network))
+            if data is None:
+                data = (site_files.load_own if args.own_data else site_files.load_copy)(args, sites)
+            sites.each(lambda _: args.out.mkdir(parents=True, exist_ok=True), sites.local)
+            yield network, data
+        except Refusal:
+            # An abrupt end could reach another rank before the reason does.
+            network.close()
+            raise
 
 
-def _check_options(
-    args: argparse.Namespace, plain: nn.Module, method: Method, network: torchdec.Network
-) -> None:
-    """Make an optimizer and drop it, since only that finds options which do not go together."""
-    compressor = COMPRESSORS[args.compressor](args.fraction)
-    method.make(network.replicate(copy.deepcopy(plain)), network=network, compressor=compressor)
+def _optimizer(
+    args: argparse.Namespace,
+    model: nn.Module,
+    data: Data,
+    method: Method,
+    network: torchdec.Network,
+    central: bool = False,
+) -> Any:
+    options = {"compressor": None if central else COMPRESSORS[args.compressor](args.fraction)}
+    if method.weighted:
+        options["weight"] = data.sizes if len(network.nodes) > 1 else len(data.y)
+    return method.make(model, network=network, **options)
 
 
 def _train(
@@ -147,12 +183,8 @@ def _train(
     """Train a copy of `plain` on every local node, and leave their mean in `plain`."""
     device, model = next(plain.parameters()).device, network.replicate(copy.deepcopy(plain))
     simulated = next(model.parameters()).dim() > next(plain.parameters()).dim()
-    own = Shards(data.x, data.y.to(device), shards, network.nodes, args.seed)
-    compressor = None if central else COMPRESSORS[args.compressor](args.fraction)
-    optimizer, steps = (
-        method.make(model, network=network, compressor=compressor),
-        len(method.batches),
-    )
+    own = Shards(data.x, data.y.to(device), shards, network.nodes, args.seed, data.examples)
+    optimizer, steps = _optimizer(args, model, data, method, network, central), len(method.batches)
     rated = "lr" in optimizer.defaults
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps) if rated else None
     outputs = Outputs(args.out, args.recipe)
@@ -164,43 +196,30 @@ def _train(
     name, sent = "centralized" if central else "decentralized", 0
     for size in (bar := tqdm(method.batches, name, disable=0 not in network.nodes)):
         x, y, weights = own.batch(size)
+        if method.weighted:
+            weights = weights / weights.sum(dim=1, keepdim=True)
         optimizer.zero_grad()
         if data.is_sparse:
             logits = sparse.linear(model, x)
         else:
             logits = model(x) if simulated else model(x[0])[None]
-        (loss := (weights * losses(logits, y)).sum(dim=1)).sum().backward()
+        (loss := (weights * scores.losses(logits, y)).sum(dim=1)).sum().backward()
         before = network.stats.bytes_sent
         optimizer.step()
         sent += (network.stats.bytes_sent - before) / len(network.nodes)
         if scheduler is not None:
             scheduler.step()
-        scores = {}
+        figures = {}
         if optimizer.steps % -(-steps // EVALUATIONS) == 0 or optimizer.steps == steps:
             with optimizer.averaged():
                 state = model.state_dict()
                 plain.load_state_dict({k: v[0] if simulated else v for k, v in state.items()})
-            if 0 in network.nodes:
-                scores = _evaluate(plain, data, device)
-                history.append(scores | {"step": optimizer.steps, "bytes_per_node": sent})
-                bar.set_postfix(scores, refresh=False)
+            if args.own_data or 0 in network.nodes:
+                figures = scores.pooled(plain, data)
+                history.append(figures | {"step": optimizer.steps, "bytes_per_node": sent})
+                bar.set_postfix(figures, refresh=False)
         with outputs.claiming(logs, network.nodes[1:]) if optimizer.steps == 1 else nullcontext():
-            monitor.log(loss, size or own.sizes, **{f"averaged/{k}": v for k, v in scores.items()})
+            monitor.log(loss, size or own.sizes, **{f"averaged/{k}": v for k, v in figures.items()})
     monitor.flush()
     outputs.seal_logs()
     return report.Result(plain, history, time.perf_counter() - start)
-
-
-@torch.no_grad()
-def _evaluate(model: nn.Module, data: Data, device: torch.device) -> dict[str, float]:
-    scores = {}
-    for part, x, y in (("train", data.x, data.y), ("test", data.test_x, data.test_y)):
-        if len(y):
-            if data.is_sparse:
-                logits = sparse.linear(model, [x])[0].cpu()
-            else:
-                logits = torch.cat([model(rows.to(device)).cpu() for rows in x.split(1024)])
-            guesses = (logits[:, 0] > 0).long() if logits.shape[1] == 1 else logits.argmax(dim=1)
-            scores[f"{part}_loss"] = losses(logits, y).mean().item()
-            scores[f"{part}_accuracy"] = (guesses == y).double().mean().item()
-    return scores

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ from common.table import Table
 from torchdec._text import check_spellings, is_number
 
 MAX_CATEGORIES = 100
+# A reason to leave a column out, and the words that put one of its cells into another reason.
+COUNTS_ROWS, EXAMPLE = "it numbers the rows", ", such as "
 _IDS, _TOTALS = {"", "unnamed: 0", "id", "index"}, {"total", "sum"}
 _COUNTER = re.compile(r"(.*[ _.])?(no|nr|num|number|row|idx|rownames)\.?|.*id", re.IGNORECASE)
 # A number with a sign of currency or a unit.
@@ -23,7 +26,71 @@ _DATE = re.compile(
 _DATED = re.compile("date|day|time|datum", re.IGNORECASE)
 
 
+class Layout(NamedTuple):
+    """The place of each column but the label's, the places of ids, and the labels."""
+
+    columns: dict[str, int]
+    ids: list[int]
+    labels: list[str]
+
+
 def read(table: Table, label: str | None, schema: Schema) -> Raw:
+    columns, ids, labels = layout = lay_out(table, label, schema)
+    if schema.names:
+        columns = _match(table, columns, ids, schema)
+    elif reasons := choose(table, layout, schema):
+        schema.notes.append(f"{table.path}: {left_out_note(reasons, columns)}")
+        if not schema.columns:
+            raise ValueError(f"{schema.notes[-1]} So no feature is left.")
+    return Raw(encode(table, columns, schema), labels)
+
+
+def read_unlabelled(table: Table, schema: Schema) -> np.ndarray:
+    """The features of a saved model. Any other columns are ignored."""
+    columns = _by_name(table, list(range(len(table.names))))
+    if schema.is_positional and not (table.named and schema.columns.keys() <= columns.keys()):
+        names = sorted(schema.names, key=int)
+        if len(columns) == len(names):
+            columns = dict(zip(names, columns.values(), strict=True))
+        elif len(columns) == len(names) + 1 >= int(names[-1]):  # with the label's
+            columns = {name: int(name) - 1 for name in names}
+        else:
+            raise ValueError(
+                f"{table.path} has {len(columns)} columns. The model's have no names, so it needs "
+                f"the same {len(names)} in the same order, with or without the label."
+            )
+    elif missing := [name for name in schema.columns if name not in columns]:
+        has = f"It has: {', '.join(table.names[:30])}." if table.named else "It has no header."
+        raise ValueError(
+            f"{table.path} lacks the model's column {', '.join(map(repr, missing[:30]))}. {has}"
+        )
+    _check_totals(table, list(columns.values()))
+    return encode(table, columns, schema)
+
+
+def label_name(table: Table, label: str | None) -> str:
+    """The name of the column that `--label` or its absence stands for."""
+    return _places(table, label, Schema())[3]
+
+
+def lay_out(table: Table, label: str | None, schema: Schema) -> Layout:
+    places, ids, target, name = _places(table, label, schema)
+    schema.label = schema.label or name
+    labels = _labels(table, target, schema.notes)
+    _check_totals(table, places)
+    return Layout(_by_name(table, [i for i in places if i != target]), ids, labels)
+
+
+def left_out_note(reasons: dict[str, str], places: dict[str, int] | None = None) -> str:
+    nameless = places[""] + 1 if places and "" in places else "''"
+    parts = (f"column {name or nameless}, since {reason}" for name, reason in reasons.items())
+    return f"left out {'; '.join(parts)}."
+
+
+def _places(
+    table: Table, label: str | None, schema: Schema
+) -> tuple[list[int], list[int], int, str]:
+    """Those of the columns, of the ids and of the label; and the label's name."""
     # In a test file as wide as the training file, an empty column is a feature that is missing.
     alike = len(table.names) == len(schema.names) + 1
     places = [i for i in range(len(table.names)) if alike or not _is_margin(table, i)]
@@ -31,31 +98,30 @@ def read(table: Table, label: str | None, schema: Schema) -> Raw:
     if len(places) - len(ids) < 2:
         raise ValueError(f"{table.path} needs a column of features beside the label and the ids.")
     target = _find_label(table, [i for i in places if i not in ids], label)
-    schema.label = schema.label or table.names[target] or str(target + 1)
-    labels = _labels(table, target, schema.notes)
+    return places, ids, target, table.names[target] or str(target + 1)
+
+
+def _by_name(table: Table, places: list[int]) -> dict[str, int]:
+    seen, columns = Counter(), {}
+    for i in places:
+        seen[name := table.names[i]] += 1
+        columns[name if seen[name] == 1 else f"{name} ({seen[name]})"] = i
+    return columns
+
+
+def _check_totals(table: Table, places: list[int]) -> None:
     for cells in (table.words(i) for i in places if i not in table.parsed):
         if cells[-1].lower() in _TOTALS and cells.count(cells[-1]) == 1:
             raise table.error(-1, f"{cells[-1]!r} may be a total, and no example")
-    seen, columns = Counter(), {}
-    for i in (i for i in places if i != target):
-        seen[name := table.names[i]] += 1
-        columns[name if seen[name] == 1 else f"{name} ({seen[name]})"] = i
-    if schema.names:
-        columns = _match(table, columns, ids, schema)
-    else:
-        _choose(table, columns, ids, labels, schema)
-    return Raw(_features(table, columns, schema), labels)
 
 
-def _choose(
-    table: Table, columns: dict[str, int], ids: list[int], labels: list[str], schema: Schema
-) -> None:
-    """Settle which of the training file's columns are features."""
-    schema.names, left_out = list(columns), []
-    for name, i in columns.items():
+def choose(table: Table, layout: Layout, schema: Schema) -> dict[str, str]:
+    """Settle which of the training file's columns are features, and say why the others are not."""
+    schema.names, reasons = list(layout.columns), {}
+    for name, i in layout.columns.items():
         counter = (name == schema.names[0] and name.isdecimal()) or _COUNTER.fullmatch(name)
-        if i in ids or (counter and _gives_away(table, i, labels)):
-            left_out.append(f"column {name or i + 1}, since it numbers the rows")
+        if i in layout.ids or (counter and _gives_away(table, i, layout.labels)):
+            reasons[name] = COUNTS_ROWS
         elif i in table.parsed or holds_numbers(table.words(i)):
             schema.columns[name] = None
             if _holds_serial_dates(table, i):
@@ -63,8 +129,8 @@ def _choose(
                     f"{table.path}: took column {name} as numbers, though it may be a "
                     "spreadsheet's dates, which count days."
                 )
-        elif reason := _unlike_categories(table, i):
-            left_out.append(f"column {name or i + 1}, since {reason}")
+        elif reason := unlike_categories(_categories(table, i), len(table.lines)):
+            reasons[name] = reason
         else:
             schema.columns[name] = words = sorted(set(table.words(i)))
             if 2 * sum(bool(_DATE.match(word)) for word in words) > len(words):
@@ -76,10 +142,7 @@ def _choose(
                 _check_spellings(table, table.words(i))
             except ValueError as doubt:
                 schema.notes.append(f"{doubt} They count as two words.")
-    if left_out:
-        schema.notes.append(f"{table.path}: left out {'; '.join(left_out)}.")
-    if not schema.columns:
-        raise ValueError(f"{schema.notes[-1]} So no feature is left.")
+    return reasons
 
 
 def _find_label(table: Table, places: list[int], name: str | None) -> int:
@@ -134,24 +197,31 @@ def _holds_serial_dates(table: Table, column: int) -> bool:
     return bool(recent or (_DATED.search(table.names[column]) and 25569 <= first <= last < 54789))
 
 
-def _unlike_categories(table: Table, column: int) -> str | None:
-    """Why a column of words is left out, if it is. Amounts would be a loss, and are an error."""
-    cells = table.words(column)
-    words, rows = sorted(set(cells)), len(cells)
-    if len(words) == 1 and MISSING.fullmatch(words[0]):
-        return "it has no values"
-    many = min(12, rows // 2)
+def _categories(table: Table, column: int) -> list[str]:
+    """A column's different words. To leave out amounts would be a loss, so they are an error."""
+    words = sorted(set(cells := table.words(column)))
     amounts = [w for w in words if (m := _AMOUNT.fullmatch(w)) and looks_numeric(m["number"])]
-    if len(amounts) > max(many, len(words) // 2):
+    if len(amounts) > max(_many(len(cells)), len(words) // 2):
         raise table.error(
             cells.index(example := min(amounts, key=looks_numeric)),
             f"column {table.names[column]} has {len(words)} different texts, such as "
             f"{example!r}. Make them plain numbers, or drop the column",
         )
-    dates = sum(word[:1].isdigit() for word in words) > many and 2 * len(words) > rows
+    return words
+
+
+def unlike_categories(words: list[str], rows: int) -> str | None:
+    """Why a column with these different words is left out, if it is."""
+    if len(words) == 1 and MISSING.fullmatch(words[0]):
+        return "it has no values"
+    dates = sum(word[:1].isdigit() for word in words) > _many(rows) and 2 * len(words) > rows
     if dates or len(words) > MAX_CATEGORIES or len(words) == rows >= 10:
-        return f"it has {len(words):,} different texts, such as {words[-1][:30]!r}"
+        return f"it has {len(words):,} different texts{EXAMPLE}{words[-1][:30]!r}"
     return None
+
+
+def _many(rows: int) -> int:
+    return min(12, rows // 2)
 
 
 def _check_spellings(table: Table, cells: list[str]) -> None:
@@ -186,7 +256,7 @@ def _match(table: Table, columns: dict[str, int], ids: list[int], schema: Schema
     raise ValueError(f"{table.path} has the columns {list(columns)}, not {list(schema.columns)}.")
 
 
-def _features(table: Table, columns: dict[str, int], schema: Schema) -> np.ndarray:
+def encode(table: Table, columns: dict[str, int], schema: Schema) -> np.ndarray:
     """The columns as numbers, with NaN for missing ones. One of words gives a 0 or 1 for each."""
     if len(table.lines) * sum(len(words or "1") for words in schema.columns.values()) > MAX_NUMBERS:
         raise ValueError(f"{table.path} gives more than the limit of {MAX_NUMBERS:,} numbers.")

@@ -16,17 +16,19 @@ def recognises(data: bytes) -> bool:
     return data[:2] == b"\0\0" and len(data) > 3 and data[2] in _TYPES and data[3] > 0
 
 
-def read(data: bytes, path: Path) -> Raw:
+def read(data: bytes, path: Path, labelled: bool = True) -> Raw:
     images = _parse(data, path)
     stem = re.split(r"images", path.name)[0]
     partners = sorted(p for p in path.parent.iterdir() if p.name.startswith(f"{stem}labels"))
-    if images.ndim < 2 or not partners:
+    if images.ndim < 2 or (labelled and not partners):
         raise ValueError(
             f"{path} must be a file of images with its labels beside it, such as "
             "train-images-idx3-ubyte with train-labels-idx1-ubyte."
         )
     if not np.isfinite(images).all():
         raise ValueError(f"{path} has a value that is infinite, or no number.")
+    if not labelled:
+        return Raw(images, [])
     labels = _parse(_text.read_bytes(partners[0], MAX_BYTES), partners[0])
     if labels.shape != images.shape[:1]:
         raise ValueError(

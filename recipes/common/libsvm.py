@@ -20,6 +20,11 @@ def recognises(text: str) -> bool:
     return any(":" in line and _LINE.fullmatch(line.strip()) for line in lines)
 
 
+def with_labels(text: str) -> str:
+    """The text, with some label before each line that starts with a feature."""
+    return re.sub(r"(?m)^(?=[ \t]*\d+:)", "0 ", text)
+
+
 def read(text: str, path: Path) -> Raw:
     lines, labels = {}, []
     for number, line in enumerate(text.split("\n"), start=1):

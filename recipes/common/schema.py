@@ -26,6 +26,7 @@ class Schema:
         decimal, code_page: These hold for a second file that leaves them open.
         label: The name or the number of a table's column with the labels.
         notes: What was guessed, filled in or left out.
+        labelled: Whether a file must have labels. One to predict for need not.
     """
 
     names: list[str] = field(default_factory=list)
@@ -34,3 +35,12 @@ class Schema:
     code_page: str | None = None
     label: str | None = None
     notes: list[str] = field(default_factory=list)
+    labelled: bool = True
+
+    @property
+    def is_positional(self) -> bool:
+        """Whether `names` are only the columns' numbers, as for a file without a header."""
+        return all(map(str.isdecimal, self.names)) and min(map(int, self.names), default=1) in (
+            1,
+            2,
+        )

@@ -32,13 +32,20 @@ class Shards:
     """The local nodes' examples, weighted so that the nodes' mean loss is that of all examples."""
 
     def __init__(
-        self, x: Tensor | csr_matrix, y: Tensor, shards: list[Tensor], nodes: list[int], seed: int
+        self,
+        x: Tensor | csr_matrix,
+        y: Tensor,
+        shards: list[Tensor],
+        nodes: list[int],
+        seed: int,
+        examples: int | None = None,
     ) -> None:
+        """`examples` counts those of all nodes, if `y` lacks some."""
         own = [shards[node] for node in nodes]
         self.sizes = torch.tensor(list(map(len, own)))
         self._x, self._y = x.to(y.device) if isinstance(x, Tensor) else x, y
         self._indices = torch.nn.utils.rnn.pad_sequence(own, batch_first=True)
-        self._unit = len(shards) / len(y)
+        self._unit = len(shards) / (examples or len(y))
         self._draws = [torch.Generator().manual_seed(len(shards) * seed + node) for node in nodes]
         self._whole: Batch | None = None
 

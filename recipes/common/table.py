@@ -13,7 +13,7 @@ import pandas as pd
 from common import headings
 from common.headings import GROUPED, HEAD, MISSING
 from common.schema import Schema
-from torchdec._text import is_number, split_rows, trim
+from torchdec._text import Row, is_number, split_rows, trim
 
 # Other spellings of a missing number only take longer.
 _USUALLY_MISSING = ["", "?", "NA", "N/A", "NaN", "nan", "null", "NULL", "None", "#N/A"]
@@ -25,26 +25,35 @@ class Table:
     Attributes:
         names: The header's cells, or the columns' numbers if it is not `named`.
         lines: The line on which each row starts.
+        doubtful_point: Where a cell such as 1.200 is, if no other shows the decimal mark.
     """
 
     def __init__(self, text: str, path: Path, schema: Schema) -> None:
         self.path = path
         lines, self._separator = headings.uncomment(text, path, schema.notes)
+        if not schema.labelled and [next(filter(None, lines), "").strip('" ')] == [*schema.columns]:
+            self._separator = ";"  # The model's only column, whose blanks and commas part nothing.
         head = trim(list(islice(split_rows(lines, self._separator, path), HEAD)), path)
-        if (width := headings.common_width(head)) < 2:
+        if (width := headings.common_width(head)) < 2 and schema.labelled:
             raise ValueError(f"{path} has one column, but needs features and a label.")
-        while len(head) > 2 and headings.is_title(head[0], head[1:], width):
-            del head[0]
-        first = head[0].cells
-        if len(first) == width - 1 and not any(map(is_number, first)):
-            first.insert(0, "")  # R leaves the rows' names without a heading.
-        self.named = len(first) == width and headings.is_header(first, head[1:])
+        self.named = _find_header(head, width, schema)
         self.names = head.pop(0).cells if self.named else [str(i + 1) for i in range(width)]
-        if len(head) < 2:
-            raise ValueError(f"{path} needs at least two rows of data.")
-        lines = [""] * (start := head[0].line - 1) + self._tidy(lines[start:])
+        if len(head) < 1 + schema.labelled:
+            wanted = "two rows" if schema.labelled else "one row"
+            raise ValueError(f"{path} needs at least {wanted} of data.")
+        self.doubtful_point: str | None = None
+        given, start = lines, head[0].line - 1
+        lines = [""] * start + self._tidy(given[start:])
         self._body = "\n".join(filter(None, lines)).encode()
         self.lines = self._check_widths(lines)
+        if not schema.labelled:
+            # Whoever pastes the predictions beside the rows must know of the gaps.
+            inner = range(start, self.lines[-1])
+            if empty := [i + 1 for i in inner if given[i].strip(" ") and not lines[i]]:
+                schema.notes.append(
+                    f"{path}: rows with only empty cells get no prediction: {len(empty):,}, "
+                    f"starting with line {empty[0]}."
+                )
         self._decimal = schema.decimal = self._decimal_mark(lines, schema.decimal)
 
         # Only numbers can be missing, so that NA stays a word. The last is usually the label.
@@ -117,7 +126,7 @@ class Table:
         """The mark that most cells use where it cannot be one of thousands."""
         # Where cells are parted by semicolons, 1.200 is as likely twelve hundred.
         european, votes, doubtful = ";" in lines[self.lines[-1] - 1], Counter(), None
-        signs = set('.,"') - {self._separator}
+        signs, point = set('.,"') - {self._separator}, None
         marked = (line if any(sign in line for sign in signs) else "" for line in lines)
         for line, cells in islice(split_rows(marked, self._separator, self.path), 5000):
             for name, cell in zip(self.names, cells, strict=False):
@@ -126,6 +135,8 @@ class Table:
                         votes[grouped["rest"][0]] += 1
                     elif grouped["mark"] == "," or (grouped["mark"] == "." and european):
                         doubtful = doubtful or f"line {line}: in {cell} in column {name}"
+                    elif grouped["mark"] == "." and self._separator != ",":
+                        point = point or f"line {line}: in {cell} in column {name}"
                 elif is_number(cell):
                     votes.update(mark for mark in ".," if mark in cell)
             if votes.total() > 1000:
@@ -135,6 +146,7 @@ class Table:
                 f"{self.path}, {doubtful}, the mark may be for decimals or thousands. Write it "
                 "without."
             )
+        self.doubtful_point = None if votes else point
         return max(".,", key=votes.__getitem__) if votes else settled or "."
 
     def _read_words(self, columns: list[int]) -> None:
@@ -158,6 +170,24 @@ class Table:
                 )
         except pd.errors.ParserError as error:
             raise self.error(-1, f"a quote may never be closed ({error})") from None
+
+
+def _find_header(head: list[Row], width: int, schema: Schema) -> bool:
+    """Drop the title from the first rows, and tell whether a header comes next."""
+    if not (schema.labelled or schema.is_positional):
+        # A model's names show the header, however few rows there are below it.
+        for i, row in enumerate(head):
+            if len(row.cells) == width and schema.columns.keys() <= set(row.cells):
+                del head[:i]
+                return True
+    while len(head) > 2 and headings.is_title(head[0], head[1:], width):
+        del head[0]
+    if not head:
+        return False
+    first = head[0].cells
+    if len(first) == width - 1 and not any(map(is_number, first)):
+        first.insert(0, "")  # R leaves the rows' names without a heading.
+    return len(first) == width and headings.is_header(first, head[1:])
 
 
 def _stripped(cells: pd.Series) -> list[str]:
