@@ -47,6 +47,7 @@ def read(table: Table, label: str | None, schema: Schema) -> Raw:
 
 def read_unlabelled(table: Table, schema: Schema) -> np.ndarray:
     """The features of a saved model. Any other columns are ignored."""
+    table.respell(schema.columns)
     columns = _by_name(table, list(range(len(table.names))))
     if schema.is_positional and not (table.named and schema.columns.keys() <= columns.keys()):
         names = sorted(schema.names, key=int)
@@ -65,7 +66,12 @@ def read_unlabelled(table: Table, schema: Schema) -> np.ndarray:
             f"{table.path} lacks the model's column {', '.join(map(repr, missing[:30]))}. {has}"
         )
     _check_totals(table, list(columns.values()))
-    return encode(table, columns, schema)
+    x = encode(table, columns, schema)
+    if np.isnan(x[0]).any() and not np.nan_to_num(x[0]).any():
+        cells = {table.words(columns[name])[0] for name in schema.columns}
+        if "-" in cells and all(map(MISSING.fullmatch, cells)):
+            raise table.error(0, "this may be a row of units. Remove it, or write NA for '-'")
+    return x
 
 
 def label_name(table: Table, label: str | None) -> str:

@@ -22,6 +22,7 @@ class _Survey(NamedTuple):
 def settle(sources: list[Source], label: str | None, sites: Sites) -> None:
     """Turn each local site's table into examples, with the same features at all sites."""
     _check_decimal_marks(sources, sites)
+    _spell_names_alike(sources, sites)
 
     def find_label(site: int, source: Source) -> str | None:
         return None if site else features.label_name(source.train, label)
@@ -64,6 +65,12 @@ def _check_decimal_marks(sources: list[Source], sites: Sites) -> None:
                 )
 
         sites.each(check, sources)
+
+
+def _spell_names_alike(sources: list[Source], sites: Sites) -> None:
+    wanted = sites.gather([source.train.names for source in sources])[0]
+    for source in sources:
+        source.train.respell(wanted)
 
 
 def _survey(source: Source, label: str) -> _Survey:

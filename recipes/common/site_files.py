@@ -43,6 +43,8 @@ def load_own(args: argparse.Namespace, sites: Sites) -> Data:
             test = data.parse(path, args.encoding, schema)
             if headed and not (isinstance(test, Table) and test.named):
                 raise ValueError(f"{path} needs a header, since the sites match columns by name.")
+            if headed:
+                test.respell(schema.names)
             source.test = data.examples(test, path, schema.label if headed else args.label, schema)
 
     sites.each(finish, sources)

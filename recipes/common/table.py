@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections import Counter
+from collections.abc import Collection
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -67,6 +68,11 @@ class Table:
         self._words = {i: _stripped(frame.pop(i)) for i in set(range(width)).difference(numeric)}
         self.parsed = {i: c.to_numpy(float) for i, c in frame.items() if c.dtype.kind in "iuf"}
         self._read_words([i for i in numeric if i not in self.parsed])
+
+    def respell(self, wanted: Collection[str]) -> None:
+        """Give each column the wanted name that differs from its own only in case."""
+        spellings = {name.casefold(): name for name in wanted if name not in self.names}
+        self.names = [n if n in wanted else spellings.get(n.casefold(), n) for n in self.names]
 
     def words(self, column: int) -> list[str]:
         self._read_words([] if column in self._words else [column])

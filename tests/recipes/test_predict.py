@@ -40,6 +40,7 @@ def chances(rows):
         (COLUMNS, "age,ward,ill\n60,east,\n30,west,\n", [3.5, -2.5]),
         (COLUMNS, "ward;note;age\nwest;a b;\nsouth;c;45,0\n", [-0.5, 0]),
         (COLUMNS, "age,ward\n60,east\n", [3.5]),
+        (COLUMNS, "AGE,Ward\n60,east\n30,west\n", [3.5, -2.5]),
         ({"age": None, "b": None, "c": None}, "c,b,age\n1,0,50\n", [-0.5]),
         ({"2": None, "3": ["east", "west"]}, "yes,60,east\nno,30,west\n", [3.5, -2.5]),
         ({"2": None, "3": ["east", "west"]}, "60,east\n30,west\n", [3.5, -2.5]),
@@ -101,6 +102,7 @@ def test_class_names_stay_text_and_apart(classes, header, cells, tmp_path):
     ("content", "out", "message"),
     [
         ("ward,ill\neast,no\nwest,no\n", "out.csv", "lacks the model's column 'age'"),
+        ("age,ward\n-,\n1,east\n", "out.csv", "line 2: .* units"),
         ("1 1:2\n", "out.csv", "needs the columns"),
         ("age,ward\n", "out.csv", "at least one row"),
         ("", "out.csv", "new"),

@@ -36,7 +36,7 @@ def hospitals(folder):
         frame["ill"] = np.where((age + draw.normal(0, 9, rows) > 52) | (site == 2), "yes", "no")
         frames.append(frame)
     frames[0].to_csv(folder / "0.csv", index=False)
-    frames[1].iloc[:, ::-1].to_csv(folder / "1.csv", index=False)
+    frames[1].iloc[:, ::-1].rename(columns=str.upper).to_csv(folder / "1.csv", index=False)
     frames[2].to_csv(folder / "2.csv", index=False, sep=";", decimal=",")
     (pooled := pd.concat(frames)).to_csv(folder / "all.csv", index=False)
     return pooled
@@ -111,7 +111,7 @@ def run_recipe(rank, folder, options):
 @pytest.mark.parametrize(
     ("odd", "option", "message"),
     [
-        (GOOD.replace("b", "B"), "", "site 2 lacks the column 'b', which site 0 has. It has 'B'"),
+        (GOOD.replace("b", "q"), "", "site 2 lacks the column 'b', which site 0 has. It has 'q'"),
         ("a,c,b,k\n1,1,2,no\n2,5,3,no\n", "", "site 0 lacks the column 'c', which site 2 has"),
         ("a,b,k\n1,low,no\n2,high,no\n", "", "'b' holds words at site 2, but numbers at site 0"),
         (GOOD.replace("k", "z"), "", "site 2: .* no single column 'k'"),
@@ -171,11 +171,17 @@ def test_the_default_l2_of_many_examples_is_that_of_one_node(tmp_path, monkeypat
     assert memory.run(2, on_a_site) == pytest.approx([expected] * 2, rel=1e-4)
 
 
+def on_one_machine(rank, *arguments):
+    os.environ["LOCAL_WORLD_SIZE"] = os.environ["WORLD_SIZE"]
+    return ranks.printed(rank, RECIPE, *arguments)[0]
+
+
 @pytest.mark.processes
 def test_ranks_that_share_a_folder_save_scikit_learns_model_and_figures(tmp_path):
     pooled, out = hospitals(tmp_path), tmp_path / "out"
     options = "--own-data", "--data", tmp_path / "{rank}.csv", "--out", out, "--l2", 0.1
-    ranks.run(3, ranks.printed, RECIPE, *options, "--steps", 50)
+    printed = ranks.run(3, on_one_machine, *options, "--steps", 50)
+    assert ["all sites:" in text for text in printed] == [True, False, False]
     assert [path.name for path in out.glob("*.pt")] == ["model.pt"]
     x = pd.get_dummies(pooled[["age", "fat", "ward"]], dtype=float)
     x = x.fillna(x.mean())
