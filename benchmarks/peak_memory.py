@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import report
 import torch
-from federated import free_port
+from hosts import free_port
 from torch import nn
 
 import torchdec

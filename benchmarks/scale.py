@@ -89,7 +89,7 @@ def model_size(args: argparse.Namespace) -> dict[str, bool]:
 
 
 def simulator(args: argparse.Namespace) -> dict[str, bool]:
-    def step(options: dict[str, str] | None, nodes: int) -> Callable[[], None]:
+    def step(options: dict[str, object] | None, nodes: int) -> Callable[[], None]:
         batch = torch.randn(nodes, BATCH, 196), torch.randint(10, (nodes, BATCH))
         return partial(Learner(Trial(options, nodes=nodes), 196).step, *batch)
 
@@ -98,9 +98,15 @@ def simulator(args: argparse.Namespace) -> dict[str, bool]:
     rings = interleaved({m: step({"network": "ring"}, m) for m in sizes}, 3, 2)
     rows = [["one model, 16 batches joined", f"{joined:.1f}"], ["16 nodes", f"{simulated:.1f}"]]
     rows += [[f"a ring of {m:,}", f"{ms:.0f}"] for m, ms in zip(sizes, rings, strict=True)]
+    options = {"network": "ring", "traffic": 1 / 100}
+    few, many = interleaved({m: step(options, m) for m in (100, 1000)}, 1, 8)
+    rows += [["a ring of 100 with traffic=", f"{few:.0f}"], ["the same of 1,000", f"{many:.0f}"]]
     report.table(["simulated step", "ms"], rows)
     ratio = simulated / joined
-    return {f"16 nodes take {ratio:.2f} times one model, for 2.5": ratio <= 2.5}
+    return {
+        f"16 nodes take {ratio:.2f} times one model, for 2.5": ratio <= 2.5,
+        f"with traffic=, 1,000 nodes take {many / few:.1f} times 100, for 15": many <= 15 * few,
+    }
 
 
 def node_count(args: argparse.Namespace) -> dict[str, bool]:

@@ -1,5 +1,6 @@
 """A pretend GPU: tensors that say they are on `cuda:0`, and keep CUDA's rules about devices."""
 
+import weakref
 from collections import Counter
 from contextlib import ExitStack, contextmanager, nullcontext
 from types import SimpleNamespace
@@ -21,6 +22,8 @@ counts = Counter()
 awaited = []
 # The dtypes that the device does not have.
 lacks = set()
+# While a test keeps count: the bytes that are "held" on the device, and their "peak".
+memory, _counted = Counter(), weakref.WeakSet()
 
 
 class OnGpu(torch.Tensor):
@@ -41,6 +44,11 @@ class OnGpu(torch.Tensor):
             device="meta",
         )
         tensor.values = values
+        if "held" in memory and (storage := values.untyped_storage()) not in _counted:
+            _counted.add(storage)
+            memory["held"] += storage.nbytes()
+            memory["peak"] = max(memory["peak"], memory["held"])
+            weakref.finalize(storage, memory.subtract, held=storage.nbytes())
         return tensor
 
     def __reduce_ex__(self, protocol):
@@ -57,6 +65,7 @@ class OnGpu(torch.Tensor):
         if func == torch.Tensor.data.__set__:
             args[0].values = args[1].values
         if func == torch.Tensor.to:
+            kwargs = {key: "meta" if v is GPU else v for key, v in (kwargs or {}).items()}
             args = ["meta" if isinstance(a, torch.device) and a == GPU else a for a in args]
         with torch._C.DisableTorchFunctionSubclass():
             return func(*args, **kwargs or {})

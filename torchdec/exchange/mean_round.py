@@ -77,7 +77,7 @@ class MeanRound:
         self.saved, self._errors = {}, self._errors.new_empty(0)
 
     def take(self, side: Side, hop: int) -> Tensor:
-        self._wire.seed(self.saved["number"] * len(self._routes.hops) + hop)
+        self._wire.seed(self.saved["number"] * len(self._routes.hops) + hop, side.senders)
         boxes = [self.totals[:0]]
         for part in self._parts(len(side.senders)):
             generators = [self._wire.generators[node] for node in side.senders[part]]

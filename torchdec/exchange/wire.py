@@ -101,9 +101,10 @@ class Wire:
         """Overwrite `[k, n]` tensors with the nodes' weighted mean, uncompressed."""
         self.comm.collectives.average(tensors, finite, self.weights, self.masked, refill)
 
-    def seed(self, round: int) -> None:
-        for node, generator in self.generators.items():
-            generator.manual_seed(_seeds.derive(self.comm.seed, node, round))
+    def seed(self, round: int, nodes: Sequence[int] | None = None) -> None:
+        """Seed the draws of those local nodes, by default of all."""
+        for node in self.generators if nodes is None else set(nodes):
+            self.generators[node].manual_seed(_seeds.derive(self.comm.seed, node, round))
 
     def open_round(self, number: int, length: int, peers: Sequence[int]) -> Pending:
         """Send the header that comes before a round's messages."""

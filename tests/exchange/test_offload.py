@@ -1,0 +1,73 @@
+"""With offload=True the iterates are the same, and the device holds little but the optimizer's."""
+
+import gc
+from functools import partial
+
+import gpu
+import pytest
+import ranks
+import torch
+from nccl import pretend_nccl
+
+import torchdec
+from torchdec import Decentralized, Int8, Outer, TreeAverage
+
+pytestmark = pytest.mark.processes
+ADAMW, SGD = partial(torch.optim.AdamW, foreach=False), partial(torch.optim.SGD, momentum=0.9)
+CASES = {
+    "traffic": (ADAMW, {"traffic": 1 / 60}),
+    "traffic with SGD": (SGD, {"traffic": 1 / 30}),
+    "gossip": (ADAMW, {}),
+    "tracking": (ADAMW, {"compressor": Int8(), "tracking": True}),
+    "DiLoCo": (ADAMW, {"consensus": TreeAverage(), "local_steps": 2, "outer": Outer()}),
+}
+TENSORS, SHAPE = 12, (64, 128)
+
+
+def job(rank, network, make, options, folder):
+    """Steps, a mean, a save and a restore. Returns the last mean, and the peak in model sizes."""
+    torchdec.network.member._kept.clear()
+    gc.collect()
+    gpu.memory["peak"] = before = gpu.memory["held"]
+    model = torch.nn.ParameterList(torch.ones(SHAPE, device=gpu.GPU) for _ in range(TENSORS))
+    optimizer, generator = make(model.parameters()), torch.Generator().manual_seed(rank)
+
+    def train(steps):
+        for _ in range(steps):
+            for param in model:
+                param.grad = torch.randn(SHAPE, generator=generator).to(param)
+            optimizer.step()
+
+    if options is not None:
+        optimizer = Decentralized(optimizer, network=network, **options)
+    train(5)
+    if options is not None:
+        with optimizer.averaged():
+            pass
+        checkpoints = torchdec.Checkpoints(folder, optimizer, model=model)
+        checkpoints.save()
+        checkpoints.restore()
+        train(2)
+    peak = (gpu.memory["peak"] - before) / sum(param.nbytes for param in model)
+    return torch.cat([param.detach().cpu() for param in model]), peak
+
+
+def four_ways(rank, name, folder):
+    torchdec.exchange.bucket.BUCKET_SIZE = torchdec.exchange.bucket.GPU_BUCKET_SIZE = 8192
+    gpu.memory["held"] = 0
+    make, options = CASES[name]
+    with pretend_nccl():
+        nccl, gloo = (torchdec.connect(device=gpu.GPU, backend=b) for b in ("nccl", "gloo"))
+        # NCCL has its messages on the device.
+        offloaded = options | {"offload": True}
+        ways = (None, None), (nccl, options), (nccl, offloaded), (gloo, offloaded)
+        return [job(rank, on, make, way, folder / str(i)) for i, (on, way) in enumerate(ways)]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_offloading_keeps_the_iterates_and_frees_the_device(name, tmp_path):
+    for results in ranks.run(2, four_ways, name, tmp_path):
+        (_, expected, on_nccl, on_gloo), (plain, usual, _, peak) = zip(*results, strict=True)
+        assert torch.equal(on_nccl, expected)
+        assert torch.equal(on_gloo, expected)
+        assert peak <= plain + 0.5 < usual
