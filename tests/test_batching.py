@@ -63,6 +63,14 @@ def test_pasechnyuks_steps_follow_from_the_radius():
         assert len(schedule) == len(schedule.samples) == math.ceil(steps)
 
 
+def test_pasechnyuk_plans_its_steps_for_the_capped_batch():
+    settings = {"sigma": 0.5, "dimension": 10, "l1_bound": 2.0, "eps": 0.1, "L": 2.0, "radius": 3.0}
+    steps = len(BatchSchedule.pasechnyuk(**settings, batch=10**4))
+    assert len(BatchSchedule.pasechnyuk(**settings, cap=10**4)) == steps
+    assert len(BatchSchedule.pasechnyuk(**settings, batch=10**7, cap=2500, nodes=4)) == steps
+    assert len(BatchSchedule.pasechnyuk(**settings, cap=10**7)) == 24
+
+
 def test_a_loader_follows_the_schedule_with_or_without_workers():
     sampler = ScheduledSampler(5, BatchSchedule([1, 3, 40, 2, 700]))
     plain, parallel = (

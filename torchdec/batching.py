@@ -123,7 +123,8 @@ class BatchSchedule(Sequence[int]):
 
         Theorems 3 and 4 of Pasechnyuk, Dvurechensky, Uribe, Gasnikov: Decentralised Convex
         Optimisation with Probability-Proportional-to-Size Quantization. `scale` and `nodes` apply
-        to both, also to a given `batch` or `samples`; `cap` limits `r` alone.
+        to both, also to a given `batch` or `samples`; `cap` limits `r` alone, and the length is
+        then that for constant batches of this size.
         """
         if (steps is None) == (radius is None) or (steps is None and eps is None):
             raise ValueError("give either steps=, or radius= together with eps= and L=.")
@@ -141,13 +142,17 @@ class BatchSchedule(Sequence[int]):
         elif samples is not None:
             constant = _checks.whole("samples", samples) / quantization
         if steps is None:
-            steps = _pasechnyuk_steps(eps, L, radius, confidence, constant)
+            highest = math.inf
+            if cap is not None and variance:
+                shared = _checks.whole("cap", cap) * _checks.whole("nodes", nodes)
+                highest = shared / (_checks.positive("scale", scale) * variance)
+            steps = _pasechnyuk_steps(eps, L, radius, confidence, constant, highest)
         steps = _checks.whole("steps", steps)
         if constant is not None:
             precisions = [constant] * steps
         else:
-            unit = 612 * confidence**2 / (_checks.positive("eps", eps) * _checks.positive("L", L))
-            precisions = [unit * (k + 1) / math.sqrt(8) for k in range(steps)]
+            unit = _growth(_checks.positive("eps", eps), _checks.positive("L", L), confidence)
+            precisions = [unit * (k + 1) for k in range(steps)]
         schedule = cls(round_up([variance * p for p in precisions], scale, nodes, cap))
         schedule.samples = round_up([quantization * p for p in precisions], scale, nodes, None)
         schedule._variances = variance, quantization
@@ -188,13 +193,24 @@ def _pasechnyuk_steps(
     radius: float | None,
     confidence: float,
     precision: float | None,
+    highest: float,
 ) -> int:
-    """The `T` of Theorems 3 and 4, for a constant `precision = r/σ²` or else a growing one."""
+    """The `T` of Theorems 3 and 4, for a constant `precision = r/σ²` or else a growing one.
+
+    One that reaches the `highest` that a cap allows counts as constant.
+    """
     eps, radius = _checks.positive("eps", eps), _checks.positive("radius", radius)
-    steps = radius * math.sqrt(3 * _checks.positive("L", L) / eps)
-    if precision is not None:
+    L = _checks.positive("L", L)
+    steps = radius * math.sqrt(3 * L / eps)
+    if precision is not None or steps * _growth(eps, L, confidence) > highest:
+        precision = min(precision or highest, highest)
         steps = max(2 * steps, 1200 * math.sqrt(2) * (confidence * radius / eps) ** 2 / precision)
     return check_length(math.ceil(steps))
+
+
+def _growth(eps: float, L: float, confidence: float) -> float:
+    """What `r/σ²` gains in each step of Theorem 4."""
+    return 612 * confidence**2 / (eps * L * math.sqrt(8))
 
 
 def _noise(sigma: float, eps: float) -> float:

@@ -136,14 +136,19 @@ RULES = [
     _not_with("a changing graph", "a method for fixed graphs",
         reason="this method needs a fixed graph, but this one changes from round to round. Use one "
         'such as "ring", or a method for changing graphs: ADOM, DRS or DecentralizedSTM.'),
+    _not_with("a directed graph", "Chebyshev", "penalty", PLANNED, "a lossy compressor",
+        "asynchronous", CONTINUE,
+        reason="{1} needs a symmetric mixing matrix, but this graph is directed. Use an undirected "
+        "one, or DecentralizedSTM with Gossip or Exact and whole messages."),
     _not_with("a sparse compressor", "Chebyshev", "QuadraticPenalty",
         reason="{1} takes long steps that rely on exact messages, but the compressor loses much of "
         "each. Use Gossip, or compress with Cast."),
     _not_with("AffineConstraint", "a method for agreement alone",
-        reason="this method does not take an AffineConstraint, which has no neighbours to agree "
-        "with. Use DecentralizedSTM with a QuadraticPenalty, Sliding, or a dual method."),
+        reason="this method does not take an AffineConstraint, since it only makes nodes "
+        "agree. Use DecentralizedSTM with a QuadraticPenalty, Sliding, or a dual method."),
     _not_with("AffineConstraint", "compressor",
-        reason="an AffineConstraint sends nothing. Leave the compressor out."),
+        reason="with an AffineConstraint, only QuantizedPrimalDual compresses. Leave the "
+        "compressor out."),
     _not_with("shards", PLANNED, reason="{1} needs whole parameters, and not DTensors."),
     _not_with("shards", "a prox on whole vectors",
         reason="this prox would see one shard of the parameters. A sharded model takes only L1 and "

@@ -1,5 +1,8 @@
 """`min f(x)` subject to `Ax = b`, against the solution of the optimality conditions."""
 
+from functools import partial
+
+import memory
 import pytest
 import scipy.optimize
 import torch
@@ -98,7 +101,10 @@ def test_sliding_warns_if_its_set_presses_against_the_constraint():
         (lambda x: td.PDSTM([x], 1.0, network=AffineConstraint(A.T)), "3 columns.*6 entries"),
         (lambda x: DecentralizedSTM([x], L=1.0, network=constraint()), "QuadraticPenalty"),
         (lambda x: td.ADOM([x], 1.0, 1.0, network=constraint()), "does not take"),
-        (lambda x: td.PDSTM([x], 1.0, network=constraint(), compressor=td.Int8()), "sends nothing"),
+        (
+            lambda x: td.PDSTM([x], 1.0, network=constraint(), compressor=td.Int8()),
+            "Leave the compressor out",
+        ),
     ],
 )
 def test_bad_input(make, message):
@@ -145,3 +151,84 @@ def test_a_box_and_several_rows_agree_with_scipy():
 def test_a_box_that_misses_the_plane_gets_a_warning():
     with pytest.warns(UserWarning, match="Check that some point satisfies both"):
         solve_with_prox([[1, 1]], [-1], [0.0, 0], torchdec.Box(0.0), 45, L=1.0, mu=1.0)
+
+
+@pytest.mark.parametrize("L", [1e-6, 1e-3, 1.0])
+@pytest.mark.parametrize("b", [1.0, 0.0])
+def test_a_long_step_does_not_stall_and_an_answer_of_zero_gets_no_warning(L, b):
+    x, line = torch.full((2,), 1 - b, requires_grad=True), AffineConstraint([[1, 1]], [b])
+    options = {"penalty": QuadraticPenalty(1e4), "prox": td.L1(1.0)}
+    optimizer = DecentralizedSTM([x], L=L, network=line, **options)
+    for _ in range(60):
+        x.grad = L * x.detach()
+        optimizer.step()
+    with optimizer.solution():
+        assert x.tolist() == pytest.approx([b / 2] * 2, abs=1e-3)
+
+
+NODES = Quadratic(4, condition=4)
+
+
+def by_cvxpy(l1=0.0):
+    cvxpy = pytest.importorskip("cvxpy")
+    x, H, b = cvxpy.Variable(6), NODES.H.mean(dim=0).numpy(), NODES.b.mean(dim=0).numpy()
+    loss = cvxpy.quad_form(x, H) / 2 - b @ x + l1 * cvxpy.norm1(x)
+    cvxpy.Problem(cvxpy.Minimize(loss), [A.numpy() @ x == B.numpy()]).solve()
+    return torch.from_numpy(x.value)
+
+
+def on_a_graph(rank, kind, options, steps):
+    start = partial(td.simulate, nodes=4) if rank is None else td.connect
+    network = start("path", constraint=constraint())
+    y = torch.zeros(len(network.nodes), 6, dtype=torch.float64, requires_grad=True)
+    optimizer = kind([y], mu=NODES.mu, network=network, **options)
+    for _ in range(steps):
+        everyones = y.detach().expand(4, -1)
+        oracle = NODES.gradient if kind is DecentralizedSTM else partial(conjugate_gradient, NODES)
+        y.grad = oracle(everyones)[network.nodes]
+        optimizer.step()
+    with optimizer.solution():
+        return y.detach().clone()
+
+
+PENALISED = {"L": NODES.L, "penalty": QuadraticPenalty(1e5)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "options", "steps", "l1"),
+    [
+        (td.DualSTM, {"L": NODES.L}, 300, 0),
+        (td.ROGMG, {"L": NODES.L}, 600, 0),
+        (td.PDSTM, {}, 900, 0),
+        (DecentralizedSTM, PENALISED, 100, 0),
+        (DecentralizedSTM, PENALISED | {"prox": td.L1(0.5)}, 60, 0.5),
+    ],
+)
+def test_a_graph_and_a_constraint_agree_with_cvxpy(kind, options, steps, l1):
+    assert (on_a_graph(None, kind, options, steps) - by_cvxpy(l1)).abs().max() < 2e-3
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [(td.DualSTM, {"L": NODES.L}), (DecentralizedSTM, PENALISED | {"prox": td.L1(0.5)})],
+)
+def test_ranks_take_the_simulators_steps_under_a_constraint(kind, options):
+    ends = torch.cat(memory.run(4, on_a_graph, kind, options, 3))
+    torch.testing.assert_close(ends, on_a_graph(None, kind, options, 3))
+
+
+def test_sliding_on_a_graph_keeps_the_constraint():
+    x, targets = torch.zeros(3, 2, requires_grad=True), torch.tensor([[0.0, 5], [0.3, 5], [2, 5]])
+    network = td.simulate("complete", 3, constraint=AffineConstraint([[0, 1]], [0.5]))
+    optimizer = td.Sliding([x], 1.5, radius=1.0, eps=0.15, network=network)
+    while not optimizer.done:
+        optimizer.step(lambda: (x - targets).abs().sum().backward())
+    assert (x - torch.tensor([0.3, 0.5])).abs().max() < 0.15
+
+
+def test_ranks_must_have_one_constraint():
+    def connects(rank):
+        td.connect(constraint=AffineConstraint([[1, 1]], [rank]))
+
+    assert all("their constraint" in each.message for each in memory.outcomes(2, connects))

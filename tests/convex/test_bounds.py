@@ -49,6 +49,14 @@ def test_noise_neither_hides_the_edge_nor_feigns_it():
     assert median(td.MSPD, radius=3.0, eps=0.5, sigma=0.3) == pytest.approx(3, abs=0.5)
 
 
+@pytest.mark.parametrize("kind", NONSMOOTH)
+@pytest.mark.parametrize(("slope", "sigma"), [(0.25, 0.0), (0.1, 0.0), (1.0, 1.0)])
+def test_a_gentle_slope_or_much_noise_does_not_hide_a_far_solution(kind, slope, sigma):
+    optimizer = kind([torch.zeros(1, requires_grad=True)], 1.0, radius=1.0, eps=0.2, sigma=sigma)
+    with pytest.warns(RuntimeWarning, match="Raise radius"):
+        finish(optimizer, lambda x: slope * (x - 100).sign() + sigma * torch.randn(1))
+
+
 def test_in_a_set_of_the_users_a_small_radius_still_plans_too_few_steps():
     with pytest.warns(RuntimeWarning, match="outside the ball of radius=0.4 "):
         assert median(td.MSPD, radius=0.4, eps=0.15, prox=td.Box(0, 10)) < 2

@@ -129,7 +129,7 @@ def test_constant_samples_give_one_over_root_t_and_growing_ones_more():
     )
     growing, sent = errors(schedule=schedule)
     assert slope(lengths, growing) < -0.9
-    assert sent == sum(8 * (12 + 16 + math.ceil(2 * M * 6 / 8)) for M in schedule.samples)
+    assert sent == sum(8 * (12 + min(8 * 40, 16 + math.ceil(1.5 * M))) for M in schedule.samples)
 
 
 def scheduled(kind, network, n, schedule, dtype=torch.float32, **options):
@@ -148,6 +148,7 @@ GROWING = BatchSchedule.pasechnyuk(
     [
         (QuantizedPrimal, "complete", 40, GROWING, {}),
         (QuantizedPrimal, "complete", 3, GROWING, {"compressor": PPS(fraction=0.5)}),
+        (QuantizedPrimal, "complete", 9, BatchSchedule([1, 2]), {"compressor": PPS(500)}),
         (QuantizedPrimalDual, "star", 300, GROWING, {"compressor": PPS(1, simplex=True)}),
         (QuantizedPrimalDual, "path", 20, GROWING, {"dtype": torch.float64}),
         (QuantizedPrimalDual, "ring", 9, BatchSchedule([1, 2, 3]), {"compressor": td.Int8()}),
@@ -161,6 +162,9 @@ def test_the_budgets_bits_are_those_that_get_sent(kind, topology, n, schedule, o
     run(optimizer, lambda x: (x + torch.randn_like(x)).softmax(dim=1), steps)
     assert (gradients, rounds) == (sum(schedule), network.stats.rounds)
     assert budget.bits == 8 * network.stats.bytes_sent
+    assert network.stats.bytes_sent <= 12 * steps * (
+        12 + n * options.get("dtype", torch.float32).itemsize
+    )
     assert repr(budget).endswith(f"rounds={rounds}, bits={budget.bits})")
 
 
@@ -196,7 +200,10 @@ def test_the_counts_grow_as_in_theorems_3_and_4(kind, sizes, steps):
         schedule = BatchSchedule.pasechnyuk(**base | changed, **sizes, scale=1 if sizes else 50)
         n = (base | changed)["dimension"]
         budget = scheduled(kind, simulate("complete", 2), n, schedule).budget
-        return torch.tensor([budget.steps, budget.gradients, budget.bits]).double()
+        # So many samples are longer than the plain vector, which goes in their place.
+        bits = 2 * sum(schedule.samples) * math.log2(n)
+        assert budget.bits == 2 * budget.steps * (32 * n + 96) or bits < budget.steps * 32 * n
+        return torch.tensor([budget.steps, budget.gradients, bits]).double()
 
     gradients = {"eps": -2, "radius": 2, "sigma": 2}
     bits, first = {"eps": -2, "radius": 2, "l1_bound": 2}, counts()

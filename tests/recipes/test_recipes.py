@@ -129,6 +129,17 @@ def test_a_recipe_reaches_its_answer_and_plots(arguments, limits, tmp_path, caps
 
 
 @pytest.mark.slow
+def test_more_samples_give_a_smaller_consensus_gap(tmp_path, capsys):
+    recipe("sampling_schemes", tmp_path, "--steps", 60)
+    found = re.findall(r"dual value (\S+), consensus gap (\S+)", capsys.readouterr().out)
+    values, gaps = ([float(each) for each in column] for column in zip(*found, strict=True))
+    assert len(gaps) == 11
+    assert gaps[3] < gaps[2] < gaps[1]
+    assert values[3] < values[1] < 0
+    assert len(list(tmp_path.glob("*.png"))) == 2
+
+
+@pytest.mark.slow
 def test_the_lower_bounds_recipe(tmp_path, capsys, panels):
     local = "--mixing-time", 2, "--trips", 1
     recipe("lower_bounds", tmp_path, "--rounds", 60, "--eps", 0.3, 0.15, *local)

@@ -167,3 +167,14 @@ def fickle(counter=itertools.count()):  # noqa: B008
 def test_bad_topologies_say_what_to_change(source, nodes, message):
     with pytest.raises(ValueError, match=message):
         simulate(source, nodes)
+
+
+@pytest.mark.parametrize("base", [2, 3, 4, 7])
+def test_a_base_graph_averages_any_number_of_nodes_exactly(base):
+    for m in [*range(2, 40), 97, 120]:
+        topology = Topology(f"base-{base}", m)
+        assert (cycle_product(topology) - 1 / m).abs().max() < 1e-14, m
+        assert topology.period <= 2 * math.log(m, base) + 2
+        for w in map(topology.mixing_matrix, range(topology.period)):
+            assert w.min() > -1e-15
+            assert (w.fill_diagonal_(0) > 0).sum(1).max() < base

@@ -42,6 +42,14 @@ def test_large_weights_keep_their_proportions():
         assert topology.chi == pytest.approx(values[2] / values[1])
 
 
+def test_small_weights_are_not_slow_in_silence():
+    laplacian = nx.laplacian_matrix(nx.path_graph(5)).toarray()
+    with pytest.warns(UserWarning, match=r"slower than χ says. Divide them by 0.00362,"):
+        assert Topology(1e-3 * laplacian).chi == pytest.approx(Topology(laplacian).chi)
+    expected = Topology(laplacian).mixing_matrix()
+    torch.testing.assert_close(Topology(1e-14 * laplacian).mixing_matrix(), expected)
+
+
 FILES = [
     "0 1 0.3\n1 2 0.1\n1 0 0.3\n",
     "source;target;weight\r\n0;1;0,3\r\n1;2;0,1\r\n",
@@ -99,7 +107,7 @@ def test_processes_use_the_weights_and_compare_them():
 @pytest.mark.parametrize(
     ("source", "weights", "message"),
     [
-        ([[0.5, 0.5], [0.4, 0.6]], None, r"not symmetric: its entry \(0, 1\) is 0.5"),
+        ([[0.5, 0.5], [0.4, 0.6]], None, "not symmetric.*column 0 sums to 0.9"),
         (W + np.diag([0, 0.1, 0]), None, "row 1 of the matrix sums to 1.1"),
         (nx.to_numpy_array(nx.cycle_graph(4)), None, "adjacency matrix"),
         ([[0, 1], [1, 0]], None, "the eigenvalue -1"),

@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import partial
 
 import pytest
 import ranks
@@ -62,6 +63,35 @@ def spreads_along_a_path(L, steps):
 
 def test_news_that_spreads_from_node_to_node_does_not_either():
     assert spreads_along_a_path(2.0, 100).mean().item() == pytest.approx(1 / 20, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        partial(torchdec.DualSTM, L=1.0),
+        partial(torchdec.ROGMG, L=1.0),
+        partial(torchdec.OGMG, steps=300),
+        torchdec.PDSTM,
+    ],
+)
+def test_nor_does_news_that_is_far_slower_than_the_graph(kind):
+    lam, c = torch.zeros(8, 1, dtype=torch.float64, requires_grad=True), torch.eye(8)[:, :1]
+    optimizer = kind([lam], mu=1e-3, network=simulate("path", 8))
+    for _ in range(300):
+        lam.grad = c + lam.detach()
+        optimizer.step()
+    assert optimizer.primal()[0].mean().item() == pytest.approx(1 / 8)
+
+
+def test_nor_noise_that_grows_with_the_news():
+    x, targets = torch.zeros(32, 1, requires_grad=True), torch.eye(32)[:, :1]
+    optimizer = DecentralizedSTM(
+        [x], L=4.0, mu=1.0, network=simulate("ring", 32), consensus=Gossip()
+    )
+    for _ in range(150):
+        x.grad = (x.detach() - targets) * (1 + 2 * torch.rand(32, 1) * torch.randn(32, 1).sign())
+        optimizer.step()
+    assert x.abs().max() < 10
 
 
 def test_too_little_consensus_is_an_error_too():
@@ -138,6 +168,23 @@ def test_the_mean_constants_take_a_fifth_of_the_gradients(stiff, network, consen
     assert (
         steps_needed(problem, network, consensus=consensus, mean_constants=True) <= worst_case / 5
     )
+
+
+@pytest.mark.parametrize("consensus", [None, Gossip(accuracy=0.01)], ids=str)
+@pytest.mark.parametrize(
+    ("name", "nodes", "stiffest", "mu"),
+    [("star", 16, 1e3, 1), ("ring", 8, 1e5, 1), ("star", 8, 1e3, 0)],
+)
+def test_the_means_hold_beside_a_far_stiffer_node(name, nodes, stiffest, mu, consensus):
+    h, centres = torch.ones(nodes, 1).double(), torch.arange(nodes)[:, None]
+    h[0], x = stiffest, torch.zeros_like(h, requires_grad=True)
+    options = {"consensus": consensus, "mean_constants": True, "network": simulate(name, nodes)}
+    optimizer = DecentralizedSTM([x], L=h.flatten().tolist(), mu=mu, **options)
+    for _ in range(25):
+        x.grad = h * (x.detach() - centres)
+        optimizer.step()
+    with optimizer.solution():
+        assert (x - (h * centres).sum() / h.sum()).abs().max() < 1e-6
 
 
 def takes_the_means(rank):

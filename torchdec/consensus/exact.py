@@ -10,6 +10,7 @@ from torchdec.consensus.chebyshev import Chebyshev
 from torchdec.consensus.gossip import Gossip
 from torchdec.consensus.protocol import Consensus
 from torchdec.exchange import Channel, reducer_of
+from torchdec.topology import has_one_spectrum
 
 # On a changing graph, each step must shrink any disagreement by this factor.
 CONTRACTION = 0.25
@@ -30,8 +31,9 @@ class Exact:
     restarts, and repeats the inner hook from then on.
 
     Args:
-        inner: The consensus hook. By default `Chebyshev()` on a fixed graph. On a changing one,
-            or with a sparse compressor, gossip until any disagreement has shrunk to a quarter.
+        inner: The consensus hook. By default `Chebyshev()` on a fixed graph. On a changing or
+            directed one, or with a sparse compressor, gossip until any disagreement has shrunk to
+            a quarter.
 
     Example:
         >>> default, cheaper = Exact(), Exact(Chebyshev(rounds=2))
@@ -56,6 +58,6 @@ def bias_of(channel: Channel) -> Tensor:
 def inner_of(exact: Exact, channel: Channel) -> Consensus:
     if exact.inner is not None:
         return exact.inner
-    if channel.topology.fixed and not reducer_of(channel).sparse:
+    if has_one_spectrum(channel.topology) and not reducer_of(channel).sparse:
         return Chebyshev()
     return Gossip(accuracy=CONTRACTION)

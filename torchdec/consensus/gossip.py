@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdec.consensus.accuracy import Accurate
 from torchdec.exchange import Channel, GossipReducer, reducer_of
+from torchdec.topology import has_one_spectrum
 
 _MAX_ROUNDS = 100_000
 # A contraction that ties with its target must count as enough on every host.
@@ -18,7 +19,7 @@ _SLACK = 1 + 1e-9
 
 @dataclass(frozen=True, repr=False)
 class Gossip(Accurate):
-    """Repeat `x ← Wx`. It works on any graph, fixed or changing.
+    """Repeat `x ← Wx`. It works on any graph: fixed or changing, directed or not.
 
     Args:
         rounds: The rounds in each step.
@@ -73,7 +74,7 @@ def settling_rounds(accuracy: float, reducer: GossipReducer) -> int:
 
 def _linear_rounds(start: int, accuracy: float, reducer: GossipReducer) -> int:
     topology, target = reducer.topology, accuracy * _SLACK
-    if topology.fixed:
+    if has_one_spectrum(topology):
         gain = reducer.mean_gain(reducer.comm.graphs[0])
         rate = max(abs(1 - gain * value) for value in (topology.lambda_min, topology.lambda_max))
         return 1 if rate <= target else math.ceil(math.log(target) / math.log(rate))

@@ -1,7 +1,6 @@
 """Turning a user's choice of hooks into one way of mixing, or into the reason why not."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,11 +15,11 @@ from torchdec.consensus.gossip import Gossip, rounds_from, settling_rounds
 from torchdec.consensus.hooks import check_hook, checked_result, describe_hook
 from torchdec.consensus.penalty import QuadraticPenalty
 from torchdec.consensus.protocol import Consensus, Penalty
-from torchdec.consensus.splitting import joint_prox
+from torchdec.consensus.splitting import ScaledProx, joint_prox
 from torchdec.consensus.tree import SecureAverage, TreeAverage
 from torchdec.exchange import Channel, GossipReducer, Wire, channel_for, open_gossip, reducer_of
 from torchdec.network import Communicator, simulate
-from torchdec.topology import Topology
+from torchdec.topology import Topology, has_one_spectrum
 
 # How many starting rounds of a function's graphs a fixed number of rounds is checked on.
 _STARTS = 32
@@ -96,19 +95,19 @@ class Plan:
 
     def then(
         self,
-        prox: Callable[[Tensor], Tensor] | None,
+        prox: ScaledProx | None,
         x: Tensor,
         step: float | Tensor,
         channel: Channel,
     ) -> Tensor:
         """Mix, and apply a prox. That keeps the nodes' agreement, but would not keep `Ax = b`."""
-        mix = partial(self, step=step, channel=channel)
         if prox is not None and reducer_of(channel).comm.constraint.rows:
-            return joint_prox(mix, prox, x, step, channel)
-        return mix(x) if prox is None else prox(mix(x))
+            return joint_prox(self, prox, x, step, channel)
+        mixed = self(x, step, channel)
+        return mixed if prox is None else prox(mixed)
 
     def may_resonate(self, topology: Topology) -> bool:
-        return self._exact and not topology.fixed and topology.size > 1
+        return self._exact and not has_one_spectrum(topology) and topology.size > 1
 
     def repeats_for(self, contraction: float, reducer: GossipReducer) -> int:
         """The `repeats` that shrink any disagreement by that factor, from a dry run."""
@@ -137,7 +136,7 @@ class Plan:
         self, comm: Communicator, like: Tensor, fragments: int = 1, wire: Wire | None = None
     ) -> GossipReducer:
         """Gossip for vectors such as `like`, if the hooks are sound on this network."""
-        fixed = comm.topology.fixed
+        fixed = has_one_spectrum(comm.topology)
         damped, precise = self._damped(fixed), self._known_constants
         reducer = open_gossip(
             comm,
@@ -191,10 +190,10 @@ def _disagreement(matrix: Tensor) -> float:
 
 def _check_contraction(gossip: Gossip, reducer: GossipReducer) -> None:
     topology = reducer.topology
-    if topology.fixed:
+    if has_one_spectrum(topology):
         what, needed = "a sparse compressor's noise", settling_rounds(CONTRACTION, reducer)
     else:
-        what = "any disagreement on a changing graph"
+        what = "any disagreement on a changing or directed graph"
         starts = range(topology.period if topology.cyclic else _STARTS)
         needed = max(rounds_from(start, CONTRACTION, reducer) for start in starts)
     if gossip.rounds < needed if gossip.accuracy is None else gossip.accuracy > CONTRACTION:

@@ -179,7 +179,9 @@ class NonsmoothWorstCase(_WorstCase):
     Args:
         topology: `network.topology`.
         rounds: The rounds that a method may take.
-        gradients: The subgradients that a node may take. By default any number.
+        gradients: The subgradients that a node may take. By default any number. With `spread`,
+            several nodes can build on each other's, so it counts steps in time: the longest chain
+            of subgradients, on any nodes, of which each may depend on the last.
         spread: As for `SmoothWorstCase`.
 
     Attributes:

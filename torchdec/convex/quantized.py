@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdec import _checks
 from torchdec.batching import BatchSchedule, relative_noise
-from torchdec.compression import PPS, Compressor, TopK
+from torchdec.compression import PPS, Cast, Compressor, TopK
 from torchdec.convex.planned import Bound, BudgetWithBits, PlannedOptimizer, State
 from torchdec.core import Constant, GrowthWatch, Params, constants, raise_L
 from torchdec.exchange import GossipReducer, QuantizedReducer, Reducer, open_gossip
@@ -23,6 +23,7 @@ class Quantization:
 
     compressor: Compressor | None
     schedule: BatchSchedule | None
+    _plain_bytes = math.inf
 
     def __post_init__(self) -> None:
         if isinstance(self.compressor, TopK):
@@ -38,21 +39,29 @@ class Quantization:
             self.compressor = self.compressor or PPS(self.schedule.samples[0])
 
     def budget(self, reducer: Reducer) -> BudgetWithBits | None:
+        """It also measures PPS's messages, which `prepare` relies on."""
+        if isinstance(self.compressor, PPS):
+            self._measure(cast(QuantizedReducer, reducer))
         if (schedule := self.schedule) is None:
             return None
         budget = BudgetWithBits(len(schedule), sum(schedule), len(schedule))
-        payload = len(schedule) * reducer.round_bytes
+        payload = len(schedule) * min(reducer.round_bytes, self._plain_bytes)
         if schedule.samples is not None:
-            payload = self._sampled_bytes(cast(QuantizedReducer, reducer), schedule.samples)
+            payload = sum(min(self._bytes(M), self._plain_bytes) for M in schedule.samples)
         messages = int(reducer.comm.messages(reducer.comm.graphs[0]).sum())
-        budget.bits = 8 * messages * (payload + len(schedule) * HEADER_BYTES)
+        budget.bits = 8 * messages * int(payload + len(schedule) * HEADER_BYTES)
         return budget
 
     def prepare(self, reducer: Reducer, step: int) -> QuantizedReducer:
-        """Set the exchange up for that step."""
-        quantized = cast(QuantizedReducer, reducer)
-        if self.schedule is not None and (samples := self.schedule.samples) is not None:
-            quantized.use(self._drawing(samples[min(step, len(samples) - 1)]))
+        """Set the exchange up for that step: with PPS, unless the plain vector is as short."""
+        quantized, compressor = cast(QuantizedReducer, reducer), self.compressor
+        if isinstance(compressor, PPS):
+            length = self._given_bytes
+            if self.schedule is not None and (samples := self.schedule.samples) is not None:
+                compressor = self._drawing(count := samples[min(step, len(samples) - 1)])
+                length = self._bytes(count)
+            plain = Cast(reducer.wire.like.dtype)
+            quantized.use(compressor if length < self._plain_bytes else plain)
         return quantized
 
     def shrinkage(self, step: int) -> float:
@@ -69,17 +78,19 @@ class Quantization:
     def _drawing(self, samples: int) -> PPS:
         return replace(cast(PPS, self.compressor), samples=samples, fraction=None)
 
-    def _sampled_bytes(self, reducer: QuantizedReducer, samples: tuple[int, ...]) -> int:
-        """The length of all steps' messages together.
-
-        Eight more samples always add the same whole bytes, so nine short messages tell all lengths.
-        """
-        lengths = []
-        for count in range(1, 10):
+    def _measure(self, reducer: QuantizedReducer) -> None:
+        self._given_bytes, self._lengths = reducer.round_bytes, []
+        if reducer.comm.size > 1:  # A node alone sends nothing either way.
+            self._plain_bytes = reducer.width * reducer.wire.like.itemsize
+        for count in range(1, 10) if self.schedule and self.schedule.samples else ():
             reducer.use(self._drawing(count))
-            lengths.append(reducer.round_bytes)
+            self._lengths.append(reducer.round_bytes)
         reducer.use(cast(PPS, self.compressor))
-        return sum(lengths[(M - 1) % 8] + (M - 1) // 8 * (lengths[8] - lengths[0]) for M in samples)
+
+    def _bytes(self, samples: int) -> int:
+        """Eight more samples always add the same whole bytes, so nine messages tell all lengths."""
+        eights, rest = divmod(samples - 1, 8)
+        return self._lengths[rest] + eights * (self._lengths[8] - self._lengths[0])
 
 
 def fast_gradient_step(
@@ -117,7 +128,8 @@ class QuantizedPrimal(PlannedOptimizer):
         radius: `R`, a bound on the distance from the start to the solution. Too small a one
             shortens the steps, and a warning says if the answer gets twice as far.
         network: One node, or the complete graph. For others, use `QuantizedPrimalDual`.
-        compressor: An unbiased one, such as `PPS`.
+        compressor: An unbiased one, such as `PPS`. The plain vector goes in the place of a message
+            of PPS that would be no shorter.
         schedule: From `BatchSchedule.pasechnyuk`. It sets PPS's samples in each step, and the
             run's length; `schedule[optimizer.steps]` is the next batch. Further steps keep its last
             samples, and expect its last batch.
@@ -163,7 +175,7 @@ class QuantizedPrimal(PlannedOptimizer):
         super().__init__(params, network, given, settings, wire.compressor)
         self.schedule, self.budget = schedule, wire.budget(self._space.reducer)
         self._bound = Bound("radius", radius, 2 * radius) if sigma else None
-        self._growth = GrowthWatch(self._comm, max(self._constants["L"]), raise_L)
+        self._growth = GrowthWatch(self._space, max(self._constants["L"]), raise_L)
 
     def update(self, x: Tensor, grad: Tensor) -> Tensor:
         t, L = self.steps, max(self._constants["L"])

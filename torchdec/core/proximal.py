@@ -11,7 +11,11 @@ from torchdec.prox import Prox
 
 
 def apply_prox(
-    x: Tensor, layout: Layout, proxes: Sequence[Prox | None], steps: Sequence[float]
+    x: Tensor,
+    layout: Layout,
+    proxes: Sequence[Prox | None],
+    steps: Sequence[float],
+    scale: float = 1.0,
 ) -> Tensor:
     """Replace each group's columns of `x` by their prox, in place."""
     for index, (prox, step) in enumerate(zip(proxes, steps, strict=True)):
@@ -20,6 +24,6 @@ def apply_prox(
         parts = [x[:, run.columns] for run in layout.runs() if run.group == index]
         if parts:
             joined = torch.cat(parts, dim=1)
-            result = checked_result(prox, prox(joined, step), joined)
+            result = checked_result(prox, prox(joined, scale * step), joined)
             torch.split_with_sizes_copy(result, [p.shape[1] for p in parts], dim=1, out=parts)
     return x

@@ -12,7 +12,7 @@ from torchdec.compression import Codec
 from torchdec.exchange.finite import examine, zero_unless_finite
 from torchdec.exchange.wire import Wire
 from torchdec.network import Pending, Swap
-from torchdec.topology import Graph
+from torchdec.topology import DirectedGraph, Graph
 
 # The most numbers in a bucket. On a CPU 2 MB of them stay in cache. On a GPU every operation costs
 # the host its launch, and 25 MB is DDP's choice too.
@@ -92,11 +92,19 @@ class Bucket(ABC):
         """Room for `unpack`'s result, which lasts until the next `pack` of any bucket."""
         return self.space("result")
 
-    def swaps(self, peers: list[int]) -> list[Swap]:
+    def swaps(self, graph: Graph) -> list[Swap]:
         """What goes to each peer, and where its message lands."""
-        if len(self._inbox) < len(peers):
+        if len(self._inbox) < len(peers := self._comm.peers(graph)):
             self._make_inbox(len(peers))
-        return [Swap(peer, *pair) for peer, pair in zip(peers, self._pairs, strict=False)]
+        swaps = [Swap(peer, *pair) for peer, pair in zip(peers, self._pairs, strict=False)]
+        if self._comm.rank is None or not isinstance(graph, DirectedGraph):
+            return swaps
+        told, heard = graph.listeners(self._comm.rank), {peer: box for peer, _, box in swaps}
+        message, nothing = self.outbox[0], self.outbox[0, :0]
+        return [
+            Swap(peer, message if peer in told else nothing, heard.get(peer, nothing))
+            for peer in sorted({*told, *heard})
+        ]
 
     def sent(self) -> Tensor:
         """The values of the messages last sent, as a new tensor."""

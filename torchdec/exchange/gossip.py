@@ -55,9 +55,9 @@ class GossipReducer(Reducer):
             [self.comm.graphs.union.only(self.comm.nodes[0], edge[0])]
         )
         error = self._distortion(next(self._cut(self.fragments[0])).stop).error
-        if error > _NEARLY_LOSSLESS:
-            combinations.check(self.comm.features | {"a lossy compressor"})
         self._deltas = error > (0 if precise and self.topology.cyclic else _NEARLY_LOSSLESS)
+        if self._deltas:
+            combinations.check(self.comm.features | {"a lossy compressor"})
         self._open({})
 
     @property
@@ -131,16 +131,17 @@ class GossipReducer(Reducer):
         """Send what has been packed, or loaded from a checkpoint."""
         comm, buckets = self.comm, self._by_fragment[fragment]
         for bucket in (bucket for bucket in buckets if bucket.unsent):
-            graph, size, bucket.unsent = self._graphs[bucket.round], bucket.message_bytes, False
-            peers = list(comm.peers(graph))
+            graph, bucket.unsent = self._graphs[bucket.round], False
+            swaps, sent = bucket.swaps(graph), comm.messages(graph) * bucket.message_bytes
             if bucket is buckets[0]:
                 self._graphs.warn_if_disconnected(bucket.round)
                 self.comm.stats.rounds += 1
+                peers = [swap.peer for swap in swaps]
                 header = self.wire.open_round(self._number(fragment), self.round_bytes, peers)
                 bucket.pending.append(header)
-                size += HEADER_BYTES
-            bucket.pending.append(comm.swap(self.wire.number, bucket.swaps(peers)))
-            comm.count(comm.messages(graph) * size)
+                sent += HEADER_BYTES * comm.messages(graph, headers=True)
+            bucket.pending.append(comm.swap(self.wire.number, swaps))
+            comm.count(sent)
 
     def _receive(self, bucket: Bucket, out: Tensor | None = None) -> Tensor:
         """End the bucket's round with its part of `g · (W − I)x`: in `out`, or else in scratch."""

@@ -32,19 +32,19 @@ class QuantizedReducer(GossipReducer):
 
 
 class ConstraintReducer(QuantizedReducer):
-    """Gives `−Aᵀ compress(Ax − b)` in the place of `(W − I)x`."""
+    """Gives `(W − I)x − cAᵀ(Ax − b)`. A node alone has no `W`, and compresses `Ax − b`."""
 
     idle = False
 
     def average(self, x: Tensor) -> Tensor:
-        return x
+        return x if self.comm.size == 1 else super().average(x)
 
     def _open(self, state: dict[str, Any]) -> None:
         if self.width != (columns := self.comm.constraint.A.shape[1]):
             raise ValueError(
                 f"A has {columns} columns, but the parameters have {self.width} entries in all."
             )
-        if getattr(self.wire.compressor, "simplex", False):
+        if self.comm.size == 1 and getattr(self.wire.compressor, "simplex", False):
             raise ValueError("Ax − b is what gets compressed, and is not in the simplex.")
         super()._open(state)
 
@@ -52,6 +52,8 @@ class ConstraintReducer(QuantizedReducer):
         wire, constraint = self.wire, self.comm.constraint
         wire.check_now(x)
         violation = constraint.violation(x)
+        if self.comm.size > 1:
+            return super()._reduce(x) - constraint.weight * (violation @ constraint.A).to(x)
         if not wire.lossless:
             wire.seed(self.round)
             message = wire.codec.encode(sent := violation.to(wire.like), wire.generators[0])

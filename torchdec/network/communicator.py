@@ -63,11 +63,15 @@ class Stats:
 
 
 class Constraint(NamedTuple):
-    """`Ax = b`, and its solution of least norm. On a graph it has no rows, and always holds."""
+    """`Ax = b`, and its solution of least norm. Without rows it always holds.
+
+    `weight` is that of `AᵀA` beside a graph's `Λ`.
+    """
 
     A: Tensor
     b: Tensor
     origin: Tensor
+    weight: float = 1.0
 
     @property
     def rows(self) -> int:
@@ -157,6 +161,7 @@ class Communicator:
             "NCCL": self.transport.carrier,
             "a changing graph": not self.topology.fixed,
             "a function of graphs": not self.topology.cyclic and self.size > 1,
+            "a directed graph": self.topology.directed,
             "negative weights": self.graphs.has_negative_weights,
             "a site of replicas": self.site.replicated,
             "AffineConstraint": self.constraint.rows,
@@ -184,8 +189,10 @@ class Communicator:
     def live_peers(self, graph: Graph) -> list[int]:
         return [peer for peer in self.peers(graph) if peer in self.transport.peers]
 
-    def messages(self, graph: Graph) -> Numbers:
-        """How many messages each local node sends in a round on this graph."""
+    def messages(self, graph: Graph, headers: bool = False) -> Numbers:
+        """How many each local node sends in a round. Only `headers` also go against an arrow."""
+        if graph.directed:
+            return (graph.degrees if headers else graph.out_degrees)[self.nodes]
         return graph.degrees if self.local else np.array([len(self.live_peers(graph))])
 
     def count(self, sent: Numbers) -> None:

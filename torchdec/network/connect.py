@@ -10,6 +10,7 @@ from torch.distributed.device_mesh import DeviceMesh
 from torchdec import _checks, combinations
 from torchdec.network.across_sites import open_site
 from torchdec.network.closing import close_in_the_end
+from torchdec.network.constraint import AffineConstraint, constrain
 from torchdec.network.network import Network, NetworkLike
 from torchdec.network.site import Site
 from torchdec.sites import site_arguments
@@ -61,6 +62,7 @@ def connect(
     nodes: int | None = None,
     listen: str | None = None,
     certificates: str | os.PathLike[str] | None = None,
+    constraint: AffineConstraint | None = None,
 ) -> Network:
     """Make this process one node of a job. Every rank calls it.
 
@@ -69,7 +71,7 @@ def connect(
     of the graph.
 
     With a `hub`, all ranks of that group are one node instead: a site, which was launched apart
-    from the others, and talks to them over TLS. The last five arguments are by default
+    from the others, and talks to them over TLS. It and the next four arguments are by default
     `TORCHDEC_HUB`, `TORCHDEC_NODE` and so on, so a script needs no change.
 
     Args:
@@ -100,6 +102,7 @@ def connect(
             does, and it relays between the others.
         certificates: In place of a secret, a folder with the `ca.pem` of your own authority, and
             this site's `cert.pem` and `key.pem`.
+        constraint: An `Ax = b` that the nodes' common solution must satisfy, the same on each.
 
     Example:
         >>> network = connect("ring", device="cpu")  # under plain `python`
@@ -153,4 +156,4 @@ def connect(
     )
     if network.world_size > 1:
         close_in_the_end(network)
-    return network
+    return constrain(network, constraint)

@@ -1,4 +1,4 @@
-"""A constraint `Ax = b` in the place of a graph."""
+"""A constraint `Ax = b`, in the place of a graph or beside one."""
 
 import hashlib
 from typing import Any
@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchdec.network.communicator import Constraint
-from torchdec.network.network import Network
-from torchdec.topology import Topology, graphs_of
+from torchdec.network.network import Network, communicator_of
+from torchdec.topology import Topology, graphs_of, own_graphs
 
 
 class AffineConstraint(Network):
@@ -18,6 +18,8 @@ class AffineConstraint(Network):
     Agreement on a graph is the constraint `√Λ x = 0`, so the same methods solve both: wherever
     they form `Λx`, this gives `Aᵀ(Ax − b)`, and counts it as a round. `x` is the parameters end to
     end. It works with `QuadraticPenalty`, `Sliding`, and every dual method except `ADOM`.
+
+    For the nodes of a graph, pass it as `constraint=` to `connect` or `simulate`.
 
     Args:
         A: A `[rows, n]` matrix. Its rows need not be independent.
@@ -73,6 +75,28 @@ class AffineConstraint(Network):
 
     def __repr__(self) -> str:
         return f"AffineConstraint(A of shape {list(self._comm.constraint.A.shape)})"
+
+
+def constrain(network: Network, given: AffineConstraint | None) -> Network:
+    """Make a new network's `Λx` into `Λx + cAᵀ(Ax − b)`, and its topology tell that spectrum.
+
+    The two commute, so their eigenvalues add. `c` makes the least positive ones equal, which gives
+    the sum the least condition number: the two `χ` added up.
+    """
+    if given is None:
+        return network
+    if not isinstance(given, AffineConstraint):
+        raise ValueError(f"constraint must be an AffineConstraint, but is {given!r:.80}.")
+    comm, own, theirs = communicator_of(network), network.topology, graphs_of(given.topology)
+    low, high = theirs.extreme_eigenvalues
+    weight, top = (own.lambda_min / low, own.lambda_max) if own.size > 1 else (1.0, 0.0)
+    comm.graphs = graphs = own_graphs(own)
+    graphs.extreme_eigenvalues = weight * low, top + weight * high
+    graphs.description += f" and {theirs.description}"
+    comm.agree({"their constraint": theirs.description})
+    A, b, origin = (tensor.to(network.device) for tensor in communicator_of(given).constraint[:3])
+    comm.constraint = Constraint(A, b, origin, weight)
+    return network
 
 
 def _tensor(array: Any) -> Tensor:

@@ -32,6 +32,7 @@ class Network:
         stats: The `rounds` and the `bytes_sent` so far.
 
     Example:
+        >>> from torchdec import simulate
         >>> network = simulate("ring", nodes=3)
         >>> network.size, network.nodes
         (3, [0, 1, 2])
@@ -74,6 +75,7 @@ class Network:
             secure: Mask it as `SecureAverage` does, so that the nodes learn only the sum.
 
         Example:
+            >>> from torchdec import simulate
             >>> simulate("ring", nodes=3).sum(torch.tensor([10, 20, 30]))
             tensor(60)
         """
@@ -85,6 +87,7 @@ class Network:
         A site's value is that of its first rank. In the simulator, give a list with each node's.
 
         Example:
+            >>> from torchdec import simulate
             >>> simulate("ring", nodes=2).gather([{"loss": 0.5}, {"loss": 0.7}])
             {0: {'loss': 0.5}, 1: {'loss': 0.7}}
         """
@@ -98,6 +101,7 @@ class Network:
         `[nodes, batch, …]` to `[nodes, batch, …]`; train it on the sum of the nodes' losses.
 
         Example:
+            >>> from torchdec import simulate
             >>> model = simulate("ring", nodes=4).replicate(nn.Linear(3, 2))
             >>> model(torch.zeros(4, 10, 3)).shape
             torch.Size([4, 10, 2])
@@ -125,22 +129,3 @@ def communicator_of(network: Network) -> Communicator:
 
 def members_of(network: Network) -> Members:
     return network._members  # noqa: SLF001
-
-
-def simulate(topology: TopologyLike, nodes: int | None = None, *, seed: int = 0) -> Network:
-    """All nodes in this process, running the same method code as real ones.
-
-    Parameters need a leading node axis, which `network.replicate(model)` gives them, and the
-    loss is the sum of the nodes' losses.
-
-    Args:
-        topology: Anything that `Topology` takes.
-        nodes: The number of nodes, which a named topology needs.
-        seed: Seeds the compressors' draws.
-
-    Example:
-        >>> simulate("one-peer", nodes=8).topology.period
-        3
-    """
-    topology, device = Topology(topology, nodes), torch.get_default_device()
-    return Network(topology, rank=None, device=device, seed=seed)

@@ -22,6 +22,8 @@ class Graph:
         fingerprint: Bytes that are the same for equal graphs.
     """
 
+    directed = False
+
     def __init__(
         self, size: int, edges: Iterable[Sequence[int]], weights: Iterable[float] | None = None
     ) -> None:
@@ -53,6 +55,11 @@ class Graph:
             weights = self.weights[incident]
             self._neighbours[node] = dict(zip(peers.tolist(), weights.tolist(), strict=True))
         return self._neighbours[node]
+
+    @property
+    def out_degrees(self) -> NDArray[np.int64]:
+        """The number of neighbours that each node sends to."""
+        return self.degrees
 
     def only(self, a: int, b: int) -> "Graph":
         """The graph of one of the edges, which keeps its weight."""

@@ -6,25 +6,22 @@ from collections.abc import Hashable, Iterable
 from typing import Any, TypeAlias
 
 import networkx as nx
+import numpy as np
 
+from torchdec.topology.directed import from_arrows, from_flows
 from torchdec.topology.graph import Graph
 from torchdec.topology.weights import edge_weight, from_attribute, from_matrix, is_matrix
 
 Source: TypeAlias = "nx.Graph[Any] | Graph"
 
 
-def undirected(graph: object, what: str) -> Source:
-    """An undirected networkx graph, or the graph of a matrix. `what` names it in errors."""
+def source_of(graph: object, what: str) -> Source:
+    """A networkx graph, or the graph of a matrix. `what` names it in errors."""
     if is_matrix(graph):
         return from_matrix(graph, what)
     if not isinstance(graph, nx.Graph):
         raise ValueError(
             f"{what} must be a networkx graph or a matrix, but is a {type(graph).__name__}."
-        )
-    if graph.is_directed():
-        raise ValueError(
-            f"{what} is directed, but neighbours exchange in both directions. "
-            "Pass graph.to_undirected()."
         )
     return graph
 
@@ -64,9 +61,13 @@ class Numbering:
                 )
         size, edges = len(self.labels), [(self._index[a], self._index[b]) for a, b in graph.edges()]
         if (attribute := self._attribute) is None:
-            return Graph(size, edges)
+            return from_arrows(size, edges, what) if graph.is_directed() else Graph(size, edges)
         given: Any = graph.edges(data=attribute)
         weights = [edge_weight(w, (a, b), attribute, what) if a != b else 0 for a, b, w in given]
+        if graph.is_directed():
+            flows = np.zeros((size, size))
+            np.add.at(flows, ([b for _, b in edges], [a for a, _ in edges]), weights)
+            return from_flows(flows, what)
         return from_attribute(size, edges, weights, what)
 
 

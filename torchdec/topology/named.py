@@ -3,11 +3,15 @@
 import itertools
 import math
 import os
+import re
 from collections.abc import Callable
+from functools import partial
 
 import networkx as nx
 import numpy as np
 
+from torchdec.topology.base_graph import base_graph
+from torchdec.topology.directed import from_flows
 from torchdec.topology.graph import Graph
 
 _LARGEST_COMPLETE = 32
@@ -52,6 +56,15 @@ def _one_peer(m: int) -> list[Graph]:
         return ((2 << r) - 1 - i) % m if m & (m - 1) else i ^ (1 << r)
 
     return [Graph(m, ((i, partner(i, r)) for i in range(m))) for r in range((m - 1).bit_length())]
+
+
+def _exponential(m: int, one_peer: bool) -> list[Graph]:
+    """Arrows from `i` to `i + 2^r mod m`: all at once, or those of one `r` in each round."""
+    shifts = [np.roll(np.eye(m), 1 << r, axis=0) for r in range((m - 1).bit_length())]
+    rounds = (
+        [shift / 2 for shift in shifts] if one_peer else [np.sum(shifts, 0) / (len(shifts) + 1)]
+    )
+    return [from_flows(flows, "the exponential graph") for flows in rounds]
 
 
 def few_hops(m: int) -> "str | nx.Graph[int]":
@@ -113,14 +126,18 @@ _BUILDERS: dict[str, Callable[[int], list[Graph]]] = {
     "hypercube": _hypercube,
     "erdos-renyi": _erdos_renyi,
     "one-peer": _one_peer,
+    "exponential": partial(_exponential, one_peer=False),
+    "one-peer-exponential": partial(_exponential, one_peer=True),
 }
 
 
-NAMES = (*_BUILDERS, "hierarchical")
+NAMES = (*_BUILDERS, "hierarchical", "base-2")
 
 
 def named_cycle(name: str, nodes: int | None, local_size: int | None) -> list[Graph]:
     builders = _BUILDERS | {"hierarchical": lambda m: _hierarchical(m, local_size)}
+    if base := re.fullmatch(r"base-([2-9]|[1-9][0-9]+)", name):
+        builders[name] = partial(base_graph, base=int(base[1]))
     if name not in builders:
         raise ValueError(
             f"there is no topology {name!r}, nor such a file. The names are {', '.join(NAMES)}."

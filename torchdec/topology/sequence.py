@@ -28,10 +28,16 @@ class GraphSequence:
     def __init__(self, window: list[Graph], function: Callable[[int], Graph] | None = None) -> None:
         self.window, self.size = window, window[0].size
         self._function, self._warned = function, False
-        self.local_size = 1
+        self.local_size, self.directed = 1, any(graph.directed for graph in window)
 
     def __getitem__(self, round: int) -> Graph:
-        return self._function(round) if self._function else self.window[round % len(self.window)]
+        graph = self._function(round) if self._function else self.window[round % len(self.window)]
+        if graph.directed and not self.directed:
+            raise ValueError(
+                f"the graph of round {round} is directed, but none of the first {len(self.window)} "
+                "is, and the method has relied on that. Give the topology a longer period."
+            )
+        return graph
 
     @cached_property
     def extreme_eigenvalues(self) -> tuple[float, float]:
@@ -39,13 +45,16 @@ class GraphSequence:
         if self.size == 1:
             return 1.0, 1.0
         total = sum((graph.laplacian() for graph in self.window), np.zeros((self.size, self.size)))
-        values = spectrum(total / len(self.window))
+        values = spectrum((total + total.T) / (2 * len(self.window)))
+        if values[1] <= 0:
+            raise ValueError("the graph's weights all but keep some nodes apart. Raise the least.")
         return float(values[1]), float(values[-1])
 
     @cached_property
     def union(self) -> Graph:
         """All edges of the first period."""
-        return self[0] if len(self.window) == 1 else Graph(self.size, join(self.window).edges)
+        single = len(self.window) == 1 and not self.directed
+        return self[0] if single else Graph(self.size, join(self.window).edges)
 
     @cached_property
     def tree(self) -> Graph:
@@ -78,7 +87,7 @@ class GraphSequence:
     def averages_at_once(self) -> bool:
         """Whether it is the complete graph, with equal weights."""
         size, weights = self.window[0].size, self.window[0].weights
-        fixed = self._function is None and len(self.window) == 1
+        fixed = self._function is None and len(self.window) == 1 and not self.directed
         whole = fixed and 2 * len(weights) == size * (size - 1)
         return whole and bool(abs(weights * size - 1).max(initial=0) < 1e-9)
 

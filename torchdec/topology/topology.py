@@ -1,5 +1,6 @@
 """Who talks to whom in each round."""
 
+import copy
 import os
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -14,7 +15,7 @@ from torch import Tensor
 from torchdec import _checks
 from torchdec.topology.files import read_graph
 from torchdec.topology.graph import Graph
-from torchdec.topology.labels import Numbering, Source, undirected
+from torchdec.topology.labels import Numbering, Source, source_of
 from torchdec.topology.named import NAMES, host_size, named_cycle
 from torchdec.topology.sequence import SAMPLE, GraphSequence, join
 from torchdec.topology.weights import FASTEST, fastest, is_matrix
@@ -36,10 +37,11 @@ class Topology:
 
     Args:
         source: A name (`ring`, `path`, `star`, `complete`, `grid`, `torus`, `hypercube`,
-            `erdos-renyi`, `one-peer`, `hierarchical`), a networkx graph, a list of graphs taken in
-            turn, a function from the round to a graph, or the path of a file: GraphML, GML,
+            `erdos-renyi`, `one-peer`, `hierarchical`, `base-2` and so on, `exponential`,
+            `one-peer-exponential`), a networkx graph, which may be directed, a list of graphs taken
+            in turn, a function from the round to a graph, or the path of a file: GraphML, GML,
             node-link JSON or an edge list. Node `i` is the `i`-th label in sorted order.
-            A symmetric mixing matrix or gossip matrix may stand wherever a graph does.
+            A mixing matrix or gossip matrix may stand wherever a graph does.
         nodes: The number of nodes. A name needs it; anything else is checked against it.
         period: For a function, a number of rounds within which its graphs connect all nodes.
             By default, the longest that the first 128 rounds need.
@@ -105,11 +107,11 @@ class Topology:
             if source == "hierarchical" and self.size > 1:
                 self._graphs.local_size = host_size(local_size) % self.size or 1
         elif isinstance(source, nx.Graph):
-            self._take_graphs([undirected(source, "the graph")])
+            self._take_graphs([source_of(source, "the graph")])
         elif is_matrix(source) and getattr(source, "ndim", 2) != 3:
-            self._take_graphs([undirected(source, "the matrix")])
+            self._take_graphs([source_of(source, "the matrix")])
         elif isinstance(source, Sequence | Tensor | np.ndarray):
-            self._take_graphs([undirected(g, f"the list's item {i}") for i, g in enumerate(source)])
+            self._take_graphs([source_of(g, f"the list's item {i}") for i, g in enumerate(source)])
         elif callable(source):
             self._take_function(source, period)
         else:
@@ -124,8 +126,8 @@ class Topology:
             )
         self._check_connected()
         if weights == FASTEST:
-            if not self.fixed:
-                raise ValueError(f'weights="{FASTEST}" needs a fixed graph, and this one changes.')
+            if not has_one_spectrum(self):
+                raise ValueError(f'weights="{FASTEST}" needs a fixed graph that is undirected.')
             self._take_cycle([fastest(self._graphs[0])], self.labels)
 
     @property
@@ -133,8 +135,13 @@ class Topology:
         """Whether every round has the same graph."""
         return self.cyclic and self.period == 1
 
+    @property
+    def directed(self) -> bool:
+        """Whether some `W` is not symmetric. The eigenvalues are then those of `(W + Wᵀ)/2`."""
+        return self._graphs.directed
+
     def mixing_matrix(self, round: int = 0) -> Tensor:
-        """The round's `W`, a symmetric and doubly stochastic `[size, size]` float64 tensor."""
+        """The round's `W`, a doubly stochastic `[size, size]` float64 tensor."""
         laplacian = self._graphs[_checks.whole("round", round, minimum=0)].laplacian()
         return torch.from_numpy(np.eye(self.size) - laplacian)
 
@@ -167,11 +174,13 @@ class Topology:
         _within_limit(len(numbering.labels))
         if isinstance(graphs[0], nx.Graph):
             self._names = nx.get_node_attributes(graphs[0], "label")
-        self._take_cycle([numbering.convert(g, "the graph") for g in graphs], numbering.labels)
+        names = [f"the list's item {i}" for i in range(len(graphs))]
+        cycle = map(numbering.convert, graphs, names if len(graphs) > 1 else ["the graph"])
+        self._take_cycle(list(cycle), numbering.labels)
 
     def _take_function(self, function: Callable[[int], _Round], period: int | None) -> None:
         def call(round: int) -> Source:
-            return undirected(function(round), f"the graph of round {round}")
+            return source_of(function(round), f"the graph of round {round}")
 
         def convert(round: int) -> Graph:
             return numbering.convert(call(round), f"the graph of round {round}")
@@ -227,6 +236,17 @@ def _within_limit(nodes: int) -> int:
 
 def graphs_of(topology: Topology) -> GraphSequence:
     return topology._graphs  # noqa: SLF001
+
+
+def own_graphs(topology: Topology) -> GraphSequence:
+    """A topology shares its inside with the one that it was made from. This gives it a copy."""
+    vars(topology)["_graphs"] = copy.copy(graphs_of(topology))
+    return graphs_of(topology)
+
+
+def has_one_spectrum(topology: Topology) -> bool:
+    """Whether every round has the same symmetric `W`, so that its eigenvalues tell all."""
+    return topology.fixed and not topology.directed
 
 
 def _longest_wait(graphs: list[Graph]) -> int:

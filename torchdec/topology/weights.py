@@ -1,6 +1,7 @@
 """Weights of the user's own: from edges' attributes, from a matrix, or those that mix fastest."""
 
 import math
+import warnings
 from typing import Any
 
 import networkx as nx
@@ -8,12 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchdec.topology.directed import from_flows
 from torchdec.topology.graph import Graph, spectrum
 from torchdec.topology.sequence import join
 
 FASTEST = "fastest"
 # What float32, or a matrix that was printed with six decimals, may be off by in an entry.
 _ROUNDING = 1e-6
+_SLOW = 0.05
 
 
 def is_matrix(source: object) -> bool:
@@ -28,12 +31,7 @@ def from_matrix(source: Any, what: str) -> Graph:
     """A mixing matrix, whose rows sum to 1; or a gossip matrix, whose rows sum to 0."""
     matrix = _square(source, what)
     slack = _ROUNDING * np.abs(matrix).max()
-    i, j = np.unravel_index(np.abs(matrix - matrix.T).argmax(), matrix.shape)
-    if abs(matrix[i, j] - matrix[j, i]) > slack:
-        raise ValueError(
-            f"{what} is not symmetric: its entry ({i}, {j}) is {matrix[i, j]:g}, and ({j}, {i}) is "
-            f"{matrix[j, i]:g}. Both ends of an edge use one weight. Pass (W + W.T) / 2."
-        )
+    symmetric = np.abs(matrix - matrix.T).max() <= slack
     sums, slack = matrix.sum(axis=1), slack * 4 * math.sqrt(len(matrix))
     total = float(np.median(sums) > 0.5 and np.abs(sums).max() > slack)
     if abs(sums[row := np.abs(sums - total).argmax()] - total) > slack:
@@ -41,6 +39,8 @@ def from_matrix(source: Any, what: str) -> Graph:
             f"row {row} of {what} sums to {sums[row]:g}. A mixing matrix's rows sum to 1, and a "
             "gossip matrix's to 0. For an adjacency matrix, pass networkx.from_numpy_array(it)."
         )
+    if not symmetric:
+        return from_flows(matrix if total else -matrix / (2 * np.abs(matrix).max()), what)
     ends = np.argwhere(np.triu(matrix, 1))
     weights = matrix[ends[:, 0], ends[:, 1]] * (1 if total else -1)
     graph = Graph(len(matrix), ends.tolist(), weights.tolist())
@@ -105,7 +105,7 @@ def _square(source: Any, what: str) -> NDArray[np.float64]:
 
 
 def _contracting(graph: Graph, what: str, as_given: bool) -> Graph:
-    """Unless `as_given`, weights that are too large for a mixing matrix are scaled down."""
+    """Unless `as_given`, weights that cannot be meant for a mixing matrix are scaled."""
     laplacian = graph.laplacian()
     if (graph.weights < 0).any():
         values = spectrum(laplacian / np.abs(laplacian).max())
@@ -115,7 +115,17 @@ def _contracting(graph: Graph, what: str, as_given: bool) -> Graph:
                 f"the negative weights of {what} keep the nodes apart: I − W, like a gossip "
                 "matrix, must be positive definite except on vectors where all nodes agree."
             )
-    if as_given or (laplacian.diagonal().max() <= 1 + 1e-4 and graph.lambda_max < 2 - _ROUNDING):
+    moved = laplacian.diagonal().max()
+    if as_given or not moved:
+        return graph
+    if _ROUNDING < moved <= 1 + 1e-4 and graph.lambda_max < 2 - _ROUNDING:
+        if moved < _SLOW:
+            warnings.warn(
+                f"the weights of {what} are so small that a round moves no node more than "
+                f"{moved:.1g} of the way to its neighbours. Gossip is then slower than χ says. "
+                f"Divide them by {graph.lambda_max:.3g}, the largest eigenvalue of I − W.",
+                stacklevel=1,
+            )
         return graph
     # Rounded, so that hosts with different LAPACKs agree.
     largest = float(f"{np.linalg.eigvalsh(laplacian)[-1]:.9g}")

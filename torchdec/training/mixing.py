@@ -26,7 +26,8 @@ class Mixing:
     Without it the optimizer's momentum would pull the nodes apart. It stays out of the
     optimizer's buffer, where it would have to be divided by a learning rate that may be zero.
     The order of the lines matters, and a larger `ρ` resonates on one-peer graphs. So does `c`
-    on a hook that overshoots, and a user's hook gets it only while it acts as gossip does.
+    on a hook that overshoots, and a user's hook gets it only while it acts as gossip does. A
+    directed graph's complex eigenvalues would resonate too, so there it has none.
 
     | | before the round | after it |
     | --- | --- | --- |
@@ -51,7 +52,11 @@ class Mixing:
     def prepare(self, paces: Sequence[Pace]) -> None:
         reducer = reducer_of(self._channel)
         slowest, period = _SPARSE_FADING if reducer.sparse else 1.0, reducer.topology.period
-        if self._hook_rounds == 0 or "no momentum" in self._space.memory:
+        if (
+            self._hook_rounds == 0
+            or "no momentum" in self._space.memory
+            or reducer.topology.directed
+        ):
             slowest = 0.0
         rho = min(1 / 2, 1.2 / period) if self._overlap else min(3 / 4, 1.3 / period)
         self._rho = 0.75 * reducer.fidelity * rho if reducer.sparse else rho

@@ -1,6 +1,7 @@
 """The similar triangles method with known constants."""
 
 import logging
+import math
 import statistics
 from collections.abc import Mapping
 from functools import partial
@@ -17,6 +18,8 @@ from torchdec.training import resonance
 from torchdec.training.options import Options
 
 _log = logging.getLogger("torchdec")
+# Rounding hides any closer agreement.
+_CLOSEST = 1e-12
 
 
 class Triangles:
@@ -37,14 +40,13 @@ class Triangles:
     def start(
         self, space: Workspace, groups: Groups, constants: Mapping[str, list[float]]
     ) -> dict[str, Entry]:
-        self._space, self._channel, plan = space, channel_for(space.reducer), self.plan
-        Ls, mus, self._repeats = constants["L"], constants["mu"], 1
+        self._space, self._channel = space, channel_for(space.reducer)
+        Ls, mus = constants["L"], constants["mu"]
         L, mu = (statistics.mean(Ls), statistics.mean(mus)) if self._means else (max(Ls), min(mus))
-        if max(Ls) > L:
-            # A stiff node's step amplifies disagreement by its own L over the mean.
-            self._repeats = plan.repeats_for(CONTRACTION * L / max(Ls), reducer_of(self._channel))
+        self._stiffest, self._known_repeats = max(Ls), dict[int, int]()
+        self._repeats(Coefficients.first(L, mu))  # A hook that cannot do it is refused at once.
         space.memory = Coefficients.first(L, mu)._asdict()
-        self._growth = GrowthWatch(space.comm, [max(L, Ls[n]) for n in space.comm.nodes], raise_L)
+        self._growth = GrowthWatch(space, [max(L, Ls[n]) for n in space.comm.nodes], raise_L)
         return {}
 
     def answer(self) -> list[Tensor]:
@@ -66,7 +68,7 @@ class Triangles:
         )
 
         v = u + k.gamma * k.mu * (y - u) - k.gamma * g
-        self.plan.repeats = self._repeats * resonance.extra_mixing(space)
+        self.plan.repeats = self._repeats(k) * resonance.extra_mixing(space)
         u = self.plan.then(prox if proximal else None, v, k.gamma, self._channel)
         x = torch.lerp(x, u, k.tau)
         k = k.next()
@@ -79,6 +81,21 @@ class Triangles:
 
         space.memory.update(k._asdict(), u=u, x=x, y=y)
         space.layout.write(y)
+
+    def _repeats(self, k: Coefficients) -> int:
+        """The calls of the hook that make a step on the mean constants sound.
+
+        By Rogozin's Lemma 9, a disagreement costs its square times `Lmax²/μ`, and a step causes one
+        of `γ Lmax` times the error. So it must shrink by `(μ/Lmax)²`. For `μ` this takes `1/(Lγ²)`,
+        which falls from `L` to `μ` as the steps grow, and serves for `μ = 0` too.
+        """
+        if self._stiffest <= k.L:
+            return 1
+        contraction = max(CONTRACTION / (k.L * k.gamma**2 * self._stiffest) ** 2, _CLOSEST)
+        power = max(1, math.ceil(math.log(contraction, CONTRACTION)))
+        if power not in (known := self._known_repeats):
+            known[power] = self.plan.repeats_for(CONTRACTION**power, reducer_of(self._channel))
+        return known[power]
 
 
 def _points(space: Workspace) -> tuple[Tensor, Tensor, Tensor]:

@@ -50,7 +50,7 @@ class DualOptimizer(PlannedOptimizer):
         topology = self.network.topology
         self._mu, self._L = min(self._constants["mu"]), max(self._constants.get("L", [math.inf]))
         self._L_psi, self._mu_psi = topology.lambda_max / self._mu, topology.lambda_min / self._L
-        self._growth = GrowthWatch(self._comm, 1 / self._mu, _lower_mu)
+        self._growth = GrowthWatch(self._space, 1 / self._mu, _lower_mu)
         self._show(self._state.point)
         self._space.layout.push()
 
@@ -70,7 +70,7 @@ class DualOptimizer(PlannedOptimizer):
         """How far `primal()` is from feasible. Every node calls it.
 
         On a graph, that is the nodes' root-mean-square distance from their mean. For an
-        `AffineConstraint` it is `‖Ax − b‖`.
+        `AffineConstraint` it is `‖Ax − b‖`, and for both the root of their summed squares.
         """
         x = self._answer()
         self._comm.collectives.average([mean := x.clone()])

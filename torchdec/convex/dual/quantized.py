@@ -76,7 +76,7 @@ class QuantizedPrimalDual(DualOptimizer):
         self.schedule, self.budget = schedule, wire.budget(self._space.reducer)
         # A constraint's message is the dual's gradient itself; a node's is multiplied by √Λ.
         topology = self.network.topology
-        gain = 1 if self._comm.constraint.rows else topology.lambda_max
+        gain = 1 if topology.size == 1 else topology.lambda_max
         self._noise = sigma * math.sqrt(gain * topology.lambda_min) / bound
         if sigma:
             # Where the dual is flat, noise alone moves the multipliers by about 0.4√χ bounds.

@@ -20,6 +20,12 @@ from torchdec.network import NetworkLike
 from torchdec.prox import Ball, Prox
 
 Subgradient: TypeAlias = Callable[[Tensor], Tensor]
+_MOVING = "was still on its way to the edge of"
+# In radii: how far a search goes, and the least distance that counts as a move.
+_REACH, _LEAST_MOVE = 100, 0.02
+# At a steady pace, the run's second half covers half of the way or more. Of a mean over a path that
+# has come to rest in the first half, it covers at most this share.
+_LATE_SHARE = 1 / 3
 
 
 class NonsmoothOptimizer(PlannedOptimizer):
@@ -75,13 +81,15 @@ class NonsmoothOptimizer(PlannedOptimizer):
                 s.point = self._project(s.start, 0.0)
             subgradient = partial(self._subgradient, oracle)
             answer = self._advance(s, subgradient)
-            short = self.steps + 1 == self.budget.steps and self._stops_short(answer, subgradient)
+            if self.steps == (self.budget.steps - 1) // 2:
+                s.halfway = s.point
+            where = self.steps + 1 == self.budget.steps and self._suspicion(answer)
+            short = where and self._stops_short(answer, subgradient, where == _MOVING)
             self._show(answer)
         # A wrong Lipschitz bound also spoils the answer, and has had its own warning.
         if short and self._limits is not None:
-            where = "on the edge of" if self._prox is None else "outside"
             warnings.warn(
-                f"the answer lies {where} the ball of radius={self._radius:g} around the start, "
+                f"the answer {where} the ball of radius={self._radius:g} around the start, "
                 f"and further out the loss is lower by more than eps={self._eps:g}. Raise radius."
                 + " If the ball is meant as a constraint, pass it as prox."
                 * (self._prox is None),
@@ -90,15 +98,26 @@ class NonsmoothOptimizer(PlannedOptimizer):
             )
         return oracle.loss
 
-    def _stops_short(self, answer: Tensor, subgradient: Subgradient) -> bool:
-        """Whether a point beyond the radius is provably better than the answer, by over `eps`."""
-        start, R = self._state.start, self._radius
-        if (answer - start)[0].norm() <= R * (self._EDGE if self._prox is None else 1.001):
-            return False
-        # Noisy subgradients are averaged, for at most a quarter of the run's work.
+    def _suspicion(self, answer: Tensor) -> str | None:
+        """Words for why the radius may have held the answer back. A search costs subgradients."""
+        s, R = self._state, self._radius
+        distance = float((way := answer - s.start)[0].norm())
+        if distance > R * (self._EDGE if self._prox is None else 1.001):
+            return "lies on the edge of" if self._prox is None else "lies outside"
+        late = self._comm.mean(float(((answer - s.halfway) * way).sum()))
+        return _MOVING if distance > _LEAST_MOVE * R and late > _LATE_SHARE * distance**2 else None
+
+    def _stops_short(self, answer: Tensor, subgradient: Subgradient, inside: bool) -> bool:
+        """Whether a point beyond the radius is provably better than the answer, by over `eps`.
+
+        `inside` the ball it must be twice that, which no run with a true radius misses by.
+        """
+        start, R, gradients = self._state.start, self._radius, self.budget.gradients
+        # Noisy subgradients are averaged, for at most twice the run's work.
         sigma = math.hypot(*self._constants["sigma"]) / self._comm.size
-        wanted = math.ceil((3 * sigma * R / self._eps) ** 2)
-        samples = max(1, min(wanted, self.budget.gradients // (4 * POINTS)))
+        most = min(self._comm.gather(gradients, int).values())
+        samples = max(1, min(math.ceil((6 * sigma * R / self._eps) ** 2), most))
+        points = POINTS if samples == 1 else min(POINTS, 2 * most // samples)
 
         def mean_subgradient(x: Tensor) -> Tensor:
             total = sum((subgradient(x) for _ in range(samples)), torch.zeros_like(x))
@@ -109,7 +128,7 @@ class NonsmoothOptimizer(PlannedOptimizer):
         prox: Prox = (lambda x, _: x) if self._prox is None else self._project
         noise = 3 * sigma / math.sqrt(samples)
         search = Search(mean_subgradient, noise, prox, self._comm, self._M)
-        better = search.better_point(answer, self._eps, reach=2 * R)
+        better = search.better_point(answer, (1 + inside) * self._eps, _REACH * R, points)
         return better is not None and bool((better - start)[0].norm() > R)
 
     def _subgradient(self, oracle: Oracle, x: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ class Search:
     comm: Communicator
     lipschitz: float
 
-    def better_point(self, x: Tensor, eps: float, reach: float) -> Tensor | None:
+    def better_point(self, x: Tensor, eps: float, reach: float, points: int) -> Tensor | None:
         """A point within `reach` of `x` whose loss is lower by more than `eps`, if it finds one.
 
         By convexity, a subgradient `g` at `p` proves that `f(x) − f(p) ≥ ⟨g, x − p⟩`. Each point
@@ -42,7 +42,7 @@ class Search:
         that, or shows a kink, which the shortest vector between `d` and `g` avoids.
         """
         d = self._tangent(self.subgradient(x))
-        for _ in range(POINTS - 1):
+        for _ in range(points - 1):
             slope = float(d[0].norm())
             if not reach * (slope - self.noise) > 2 * eps:
                 break

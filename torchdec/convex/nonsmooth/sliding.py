@@ -36,8 +36,8 @@ class Sliding(NonsmoothOptimizer):
         lipschitz: `M`, a bound on the norm of this node's subgradients on the feasible set; in the
             simulator, one value or one for each node.
         radius: `R`, a bound on the distance from the start to the solution. If the answer ends
-            about that far away, the last step looks further out, and warns if it finds that the
-            answer misses `eps`. That takes up to 12 means of subgradients beyond the `budget`.
+            about that far away, or still moves, the last step looks further out, and warns if it
+            finds that the answer misses `eps`. That takes subgradients beyond the `budget`.
         eps: The wanted error in the nodes' mean loss.
         mu: The strong convexity of this node's loss.
         network: A `Network` or an `AffineConstraint`, or a fixed topology to `connect` with.
@@ -108,8 +108,9 @@ class Sliding(NonsmoothOptimizer):
         return self._finish(answer) if self.steps + 1 == self.budget.steps else answer
 
     def _finish(self, answer: Tensor) -> Tensor:
-        allowed = 1.62 * math.sqrt(self._eps / self._weight)
-        if (violation := self._comm.constraint.violation(answer).norm()) > allowed:
+        answer, constraint = self._space.reducer.average(answer), self._comm.constraint
+        allowed = 1.62 * math.sqrt(self._eps / (self._weight * constraint.weight))
+        if (violation := constraint.violation(answer)[0].norm()) > allowed:
             warnings.warn(
                 f"‖Ax − b‖ is {violation:.2g}, where {allowed:.2g} was planned. The feasible "
                 "set may press against the constraint. Raise lipschitz to press back, or radius if "
@@ -117,7 +118,7 @@ class Sliding(NonsmoothOptimizer):
                 RuntimeWarning,
                 stacklevel=1,
             )
-        return self._space.reducer.average(answer)
+        return answer
 
 
 def _inner_steps(length: int, effort: float) -> int:
