@@ -13,7 +13,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo docs lint quick test
 
 demo: $(VENV)/examples.installed
-	OMP_NUM_THREADS=1 $(BIN)/torchrun --standalone --nproc-per-node 4 examples/digits.py
+	OMP_NUM_THREADS=1 $(BIN)/torchrun --standalone --nproc-per-node 4 examples/beside_ddp.py
 
 docs: $(VENV)/docs.installed
 	$(BIN)/mkdocs build

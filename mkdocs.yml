@@ -42,9 +42,14 @@ exclude_docs: docstrings.py
 
 nav:
   - Start here: index.md
+  - Walk-throughs:
+      - walk-ddp.md
+      - walk-sites.md
+      - walk-federated.md
   - Training:
       - training.md
       - slow-links.md
+      - planning.md
       - federated.md
       - privacy.md
       - combinations.md

@@ -16,8 +16,9 @@ import torchdec
 BINS, REG = 100, 0.3
 POSITIONS = torch.linspace(-5, 5, BINS, dtype=torch.float64)
 COST = (POSITIONS[:, None] - POSITIONS) ** 2
+KERNEL = (-COST / REG).exp()
 # Tuned: the inverse of the dual's curvature, and how far the multipliers have to go.
-MU, DISTANCE = 3.0, 300.0
+MU, DISTANCE = 3.0, 60.0
 
 
 class Run(NamedTuple):
@@ -45,8 +46,8 @@ PANELS = {
 
 def conjugate(lam: Tensor, masses: Tensor) -> Tensor:
     """The sum of the nodes' conjugates, but for a constant. Its gradients are their barycenters."""
-    kernel, top = (-COST / REG).exp(), lam.detach().amax(dim=1, keepdim=True)
-    return (masses * (REG * (((lam - top) / REG).exp() @ kernel).log() + top)).sum()
+    top = lam.detach().amax(dim=1, keepdim=True)
+    return (masses * (REG * (((lam - top) / REG).exp() @ KERNEL).log() + top)).sum()
 
 
 def solve(run: Run, steps: int) -> Tensor:

@@ -10,18 +10,28 @@ def accuracies(output):
     return [float(a) for a in re.findall(r"accuracy ([\d.]+)%", output)]
 
 
-def test_the_demo_trains_alone(capsys):
+def test_digits_trains_alone(capsys):
     ranks.script("examples/digits.py", "--steps", 200)
     own, averaged = accuracies(capsys.readouterr().out)
     assert own == averaged > 94
 
 
 @pytest.mark.processes
-def test_the_demo_trains_under_torchrun():
+def test_digits_trains_under_torchrun():
     done = ranks.python("examples/digits.py", "--steps", 200, "--topology", "hierarchical", ranks=4)
     assert done.returncode == 0, done.stderr
     assert len(accuracies(done.stdout)) == 5
     assert min(accuracies(done.stdout)) > 94
+    assert not re.search("Warning|Traceback|Error", done.stderr)
+
+
+@pytest.mark.processes
+def test_the_demo_matches_ddp_on_far_fewer_bytes():
+    done = ranks.python("examples/beside_ddp.py", ranks=2)
+    assert done.returncode == 0, done.stderr
+    (ddp, ours), sent = accuracies(done.stdout), re.findall(r"sent (\S+) MB", done.stdout)
+    assert ours > ddp - 1.5 > 93
+    assert float(sent[0]) > 35 * float(sent[1]) > 0
     assert not re.search("Warning|Traceback|Error", done.stderr)
 
 

@@ -135,7 +135,7 @@ def test_more_samples_give_a_smaller_consensus_gap(tmp_path, capsys):
     values, gaps = ([float(each) for each in column] for column in zip(*found, strict=True))
     assert len(gaps) == 11
     assert gaps[3] < gaps[2] < gaps[1]
-    assert values[3] < values[1] < 0
+    assert values[3] < values[2] < values[1]
     assert len(list(tmp_path.glob("*.png"))) == 2
 
 

@@ -33,7 +33,7 @@ def joint_prox(
     """
     memory, comm = channel.memory, reducer_of(channel).comm
     push, last = (step * memory.get("prox force", torch.zeros_like(v))).to(v), memory.get("last", v)
-    u, stiffness, last_gap = last, 1.0, math.inf
+    u, stiffness, last_gap = last, max(1.0, float(memory.get("stiffness", 0)) / 2), math.inf
     for _ in range(_ITERATIONS):
         before = u
         w = penalty(torch.lerp(before, v - push, 1 / stiffness), step / stiffness, channel)
@@ -51,6 +51,7 @@ def joint_prox(
             stiffness /= 2
         last_gap = gap
     memory["prox force"], memory["last"] = (push / step).nan_to_num_(0, 0, 0), u.clone()
+    memory["stiffness"] = v.new_tensor(stiffness)
     memory["joint steps"] = memory.get("joint steps", v.new_zeros(())) + 1
     if memory["joint steps"] == _PATIENCE:
         _warn_unless_they_meet(prox, u, comm)

@@ -17,7 +17,7 @@ from torchdec.exchange.exact import ExactMean
 from torchdec.exchange.finite import zero_unless_finite
 from torchdec.exchange.mean_round import MeanRound
 from torchdec.exchange.reducer import Result, Sink, Source
-from torchdec.exchange.wire import Coding, Wire
+from torchdec.exchange.wire import Coding, Wire, finish_all
 from torchdec.network import MOST_TREES, SHORTEST_CHUNK, Pending, Routes, Weights
 from torchdec.topology import graphs_of, host_trees, spread_trees
 from torchdec.transport import HEADER_BYTES
@@ -103,9 +103,8 @@ class MeanReducer(ExactMean):
         pieces, reference = source(columns), self.references[0][:, columns]
         codec, shape = self.codecs[fragment], (len(self.wire.like), reference.shape[1])
         update = reference.new_empty(shape, dtype=codec.dtype)
-        if pieces[
-            0
-        ].is_cpu:  # A pass over memory costs more there than an operation for each piece.
+        # On a CPU, a pass over memory costs more than an operation for each piece.
+        if pieces[0].is_cpu:
             widths = [piece.shape[1] for piece in pieces]
             parts = (each.split_with_sizes(widths, 1) for each in (reference, update))
             for piece, common, out in zip(pieces, *parts, strict=True):
@@ -161,6 +160,7 @@ class MeanReducer(ExactMean):
         """Go on with trees of the edges that are left, and with the same reference on all nodes."""
         self.drop_rounds()
         missed = self._reconcile(sorted(self._dropped))
+        finish_all(self.wire.stale)  # They would hold their vectors beside those of the next ones.
         self._open(self._save_rounds() | {"edges": self.comm.edges, "dropped": []})
         self.missed = missed
 

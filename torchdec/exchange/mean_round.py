@@ -60,10 +60,12 @@ class MeanRound:
         """
         codec, routes, totals = self._codec, self._routes, self.totals
         if not routes.hops:
-            rows = self._sums.to(self._wire.like.dtype)
-            small, notes = codec.split_tails(rows[:, codec.length :].clone())
-            sink(0, codec.columns(rows, 0, small))
-            return self._sums.zero_(), notes
+            sums, dtype = self._sums, self._wire.like.dtype
+            small, notes = codec.split_tails(sums[:, codec.length :].to(dtype, copy=True))
+            for part in self._parts(routes.chunks):
+                first = part.start
+                sink(first * codec.length, codec.columns(sums[part].to(dtype), first, small))
+            return sums.zero_(), notes
         small, notes = codec.tails(totals)
         for part in self._parts(routes.chunks):
             rows = self._checked(totals[part], part, routes.parents[part])
