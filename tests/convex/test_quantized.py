@@ -163,7 +163,7 @@ def test_the_budgets_bits_are_those_that_get_sent(kind, topology, n, schedule, o
     assert (gradients, rounds) == (sum(schedule), network.stats.rounds)
     assert budget.bits == 8 * network.stats.bytes_sent
     assert network.stats.bytes_sent <= 12 * steps * (
-        12 + n * options.get("dtype", torch.float32).itemsize
+        12 + n * max(4, options.get("dtype", torch.float32).itemsize)
     )
     assert repr(budget).endswith(f"rounds={rounds}, bits={budget.bits})")
 

@@ -78,7 +78,8 @@ def test_a_rank_that_keeps_crashing_starves_no_fragment_and_no_momentum(options)
     calm, *_ = memory.run(3, crashes_often, options, 5)
     first, *others = memory.run(3, crashes_often, options, 25)
     assert all(torch.equal(first, other) for other in others)
-    assert_close(*(x.view(4, -1).mean(dim=1) for x in (first, calm)), rtol=0.1, atol=0)
+    # A rank dies with what compression has left out there: a third, on a third of the chunks.
+    assert_close(*(x.view(4, -1).mean(dim=1) for x in (first, calm)), rtol=1 / 9, atol=0)
 
 
 def test_what_compression_has_left_out_outlives_a_loss_and_a_return():

@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+from operator import itemgetter
 
 import churn
 import networkx as nx
@@ -60,7 +61,10 @@ def test_a_killed_rank_gets_a_neighbours_state_and_schedule(victims, options, tm
         assert f"rank {rank} has joined the running job" in logs[rank]
         if not options.get("asynchronous"):  # There, a neighbour first ends its rounds.
             others = [n for n in range(4) if n != rank]
-            assert any(entered[rank] in [entered[n], *states[n]] for n in others)
+            # Under traffic=, it starts from the weights that all have agreed on.
+            kept = itemgetter(0, 1, *range(8 if "traffic" in options else 2, len(entered[0])))
+            theirs = [kept(state) for n in others for state in [entered[n], *states[n]]]
+            assert kept(entered[rank]) in theirs
     events = EventAccumulator(str(tmp_path / "logs/node-3")).Reload()
     told = b" ".join(event.tensor_proto.string_val[0] for event in events.Tensors("ranks/events"))
     assert b"lost rank %d, and trains on: rank" % victims[0] in told

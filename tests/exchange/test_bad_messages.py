@@ -191,7 +191,7 @@ def hears_a_flawed_collective(rank):
         x = torch.ones(1, 5 + (rank == 0 and flaw == "length"))
         x[0, 0] = math.nan if rank == 0 and flaw == "NaN" else 1
         with pytest.raises(RuntimeError) as caught:  # noqa: PT012
-            getattr(comm, name)([x.clone()], finite=1)
+            getattr(comm.collectives, name)([x.clone()], finite=1)
             comm.gather(0, int)
         seen.append(str(caught.value))
     return seen

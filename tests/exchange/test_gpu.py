@@ -126,8 +126,9 @@ def test_a_gpu_takes_the_cpus_steps_and_no_more_operations_for_more_tensors(part
     for results in ranks.run(4, on_both_devices, list(CASES)[part::3]):
         for name, ((expected, _), (actual, counts), (_, in_pieces)) in results.items():
             torch.testing.assert_close(actual, expected, msg=name)
-            # One flag, and the six sums by which a shared momentum finds the steps' length.
-            assert (counts["reads"], counts["stalls"]) == (1 + 6 * (name == "traffic"), 0), name
+            # One flag, and the six sums that tell an outer step of the steps' length and of edits.
+            reads = 1 + 6 * (name in ("traffic", "streaming"))
+            assert (counts["reads"], counts["stalls"]) == (reads, 0), name
             assert in_pieces == counts, name
 
 

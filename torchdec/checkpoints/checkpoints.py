@@ -110,7 +110,7 @@ class Checkpoints:
 
     def _write_and_rotate(self, step: int, name: str) -> None:
         comm = self._space.comm
-        self._files.claim()
+        self._files.claim(saving=True)
         if later := [other for other in self._files.steps() if other > step]:
             raise ValueError(
                 f"{self._files.path} has step {later[-1]} of another run, and this one is at step "

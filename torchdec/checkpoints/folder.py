@@ -31,7 +31,7 @@ class Folder:
     def __init__(self, path: Path, parts: Parts, space: Workspace) -> None:
         self.path, self.whole, self._parts, self._space = path, list[int](), parts, space
         self._ours, self.runs = (space.comm.size, space.comm.nodes[0]), list[str]()
-        self._locks = ExitStack()
+        self._locks, self._saves = ExitStack(), False
         weakref.finalize(self, self._locks.close)
 
     def file(self, step: int) -> Path:
@@ -44,15 +44,21 @@ class Folder:
         """The content of this rank's newest file that can be read."""
         return next(filter(None, (read(self.file(step)) for step in reversed(self.steps()))), None)
 
-    def claim(self) -> None:
-        """Lock this rank's files, for as long as the job lives. Reading one may unlock it."""
+    def claim(self, saving: bool = False) -> None:
+        """Raise if another job has locked this rank's files. Reading one may unlock it.
+
+        Once this job has saved, it keeps them locked for as long as it lives.
+        """
         self._locks.close()
+        self._saves |= saving
         for file in (file for file in files_in(self.path) if file.rank == self._ours[1]):
-            if not _lock(self.path / file.name, self._locks):
+            if not _lock(self.path / file.name, self._locks, self._saves):
                 raise self._space.comm.abort(
                     f"another job that is still running saves in {self.path}, and has locked "
                     f"{file.name}. End that job, or give each its own folder."
                 )
+        if not self._saves:
+            self._locks.close()
 
     def set_aside(self, after: int) -> None:
         """Keep steps that the job will take anew from being matched with the new ones."""
@@ -98,16 +104,16 @@ class Folder:
             )
 
 
-def _lock(path: Path, locks: ExitStack) -> bool:
+def _lock(path: Path, locks: ExitStack, exclusive: bool) -> bool:
     """Whether no other process has it. Where there are no locks, none has."""
     if sys.platform == "win32":
         return True
     import fcntl
 
     with suppress(OSError):
-        locks.callback(os.close, descriptor := os.open(path, os.O_WRONLY))
+        locks.callback(os.close, descriptor := os.open(path, os.O_RDWR))
         try:
-            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.lockf(descriptor, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
         except OSError as error:
             return error.errno not in (errno.EAGAIN, errno.EACCES)
     return True

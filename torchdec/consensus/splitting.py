@@ -42,12 +42,13 @@ def joint_prox(
         vectors = u - w, u - before, u - last, w, w + push / stiffness
         gap, move, stride, size, largest = _norms(comm, *vectors)
         # If rounding the force would swamp the answer, more stiffness has to shrink it.
-        rounding = min(8 * torch.finfo(v.dtype).eps * largest, _TOLERANCE**2 * size)
+        resolution = 8 * torch.finfo(v.dtype).eps * largest
+        rounding = min(resolution, _TOLERANCE**2 * size)
         if max(gap, (stiffness - 1) * (move - rounding)) <= _TOLERANCE * stride + rounding:
             break
         if gap > max(0.9 * last_gap, 3 * stiffness * move):
             stiffness *= 2
-        elif 3 * gap < (stiffness - 1) * move:
+        elif 3 * gap < (stiffness - 1) * move and rounding == resolution:
             stiffness /= 2
         last_gap = gap
     memory["prox force"], memory["last"] = (push / step).nan_to_num_(0, 0, 0), u.clone()

@@ -115,6 +115,7 @@ class FirstStep:
         if (mean := self._space.mean(weight)) is not None:
             self._space.layout.write(mean)
             self._space.layout.push()
+            self._space.rewritten = True
 
     def _remember_memory(self) -> None:
         if self._first_memory is None:

@@ -83,7 +83,7 @@ class Joining:
             kept = {param: optimizer.state[param] for param in own if param in optimizer.state}
             self._load(optimizer, state["optimizer"])
             optimizer.state.update(kept)
-            space.skipped = skipped + optimizer.steps
+            space.skipped, space.rewritten = skipped + optimizer.steps, True
             spared = {slot.param for slot in space.layout.slots if handover.weight}
             model_tensors.take_over(parameters.shared, state["tensors"], spared)
             if state["anchored"] and not spared:

@@ -42,6 +42,7 @@ class Workspace:
         skipped: The steps that this rank's count has gained from other ranks' states, since a
             framework last made up for them.
         wishes: Gives what this rank proposes in a step, and what to do if all ranks do.
+        rewritten: Whether a handover or a merge has written to the parameters since the last step.
         stepped: The columns that have been through a step. Newer ones come after them.
     """
 
@@ -65,6 +66,7 @@ class Workspace:
         self.memory: dict[str, Any] = {}
         self.clock, self.idle, self.integrated, self.skipped = 0, False, False, 0
         self.own_weights: list[float] = []
+        self.rewritten = False
         self.wishes: Callable[[], dict[str, Callable[[], None]]] = dict
 
     def open(
@@ -172,7 +174,7 @@ class Workspace:
         self.layout.push()
         self.personal.push()
         mark_as_trained(slot.param for slot in self.layout.slots)
-        self.stepped = self.layout.width
+        self.stepped, self.rewritten = self.layout.width, False
         for reducer in self.reducers.values():
             reducer.wire.checks.submit()
         if self.offloaded and torch.backends.cuda.is_built() and self.layout.like.is_cuda:

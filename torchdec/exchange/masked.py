@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import torch
+
 from torchdec.exchange.bucket import join
 from torchdec.exchange.exact import ExactMean
 from torchdec.exchange.reducer import Result, Sink, Source
@@ -13,7 +15,12 @@ class MaskedMean(ExactMean):
     """A round is one masked sum, which is over when `start` returns, whoever is lost meanwhile.
 
     Its wire masks all other means too.
+
+    Attributes:
+        stepped: Whether this node has taken a step in this round, and so counts as a contributor.
     """
+
+    stepped = False
 
     def __init__(self, wire: Wire, width: int) -> None:
         super().__init__(wire, width)
@@ -26,7 +33,11 @@ class MaskedMean(ExactMean):
         update.sub_(self.references[0])
         wire.check_now(update)
         notes = update[:, :0] if self.rider is None else self.rider.board(columns, update.clone())
-        wire.average(means := [x.clone() for x in (update, notes) if x.numel()])
+        means = [x.clone() for x in (update, notes) if x.numel()]
+        if self.stepped and not update.any():  # The sum knows those without a step by their zeros.
+            means[0][:, 0] = torch.finfo(update.dtype).tiny
+        wire.average(means)
+        self.stepped = False
         self.comm.stats.rounds += self.comm.graphs.tree_rounds
         result = Result(columns, means[0][:1], update)
         if wire.observer is not None:

@@ -36,7 +36,7 @@ class Edits:
 
     def before_step(self) -> None:
         """New columns come after the old ones."""
-        if 0 < self._width <= self._space.layout.width:
+        if 0 < self._width <= self._space.layout.width and not self._space.rewritten:
             self.seen.logical_or_(self._add_up(self._width) != self._checksum)
 
     def after_step(self) -> None:

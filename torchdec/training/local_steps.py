@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdec import combinations
 from torchdec.consensus import Plan
 from torchdec.core import Groups, Layout, Workspace, apply_prox, averaged_gradients
-from torchdec.exchange import ExactMean, Wire, channel_for, host_mean
+from torchdec.exchange import ExactMean, MaskedMean, Wire, channel_for, host_mean
 from torchdec.registry import AVERAGED, COMMON, KEPT, PERSONAL, Entry, Kinds
 from torchdec.training.assembly import make_syncs
 from torchdec.training.clipping import clip_gradients
@@ -93,6 +93,8 @@ class LocalSteps:
                 for sync in self._syncs:
                     sync.rule.prepare(paces)
                 if stepping:
+                    if isinstance(space.reducer, MaskedMean):
+                        space.reducer.stepped = True
                     if options.max_grad_norm is not None:
                         clip_gradients(space.all_slots, options.max_grad_norm)
                     momentum = self._momentum
