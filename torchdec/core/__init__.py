@@ -7,7 +7,7 @@ from torchdec.core.formats import FORMAT, FROM_THE_MEAN, check_format
 from torchdec.core.grad_scaler import without_gradients
 from torchdec.core.growth import GrowthWatch, raise_L
 from torchdec.core.layout import Layout, Run, Slot, copy_all, gradients, real
-from torchdec.core.method import Method, Params, answers_of, saver_of, workspace_of
+from torchdec.core.method import Method, Params, saver_of, workspace_of
 from torchdec.core.model_tensors import check_tensor, restored
 from torchdec.core.parameters import is_trained
 from torchdec.core.private import Private

@@ -24,7 +24,7 @@ class Answers:
     """Its contexts may be nested."""
 
     def __init__(self, space: Workspace) -> None:
-        self._space, self._averager, self._loans = space, Averager(space), list[Loan]()
+        self._space, self._averager, self._loans = space, Averager(space), space.loans
 
     def check_outside(self, call: str) -> None:
         if self._loans:
@@ -53,18 +53,6 @@ class Answers:
         patterns = _with_buffers(calls)
         with self._showing_mean(answer, first_step, next(iter(patterns), []), bool(patterns)):
             pass
-
-    def keep(self) -> dict[str, Tensor]:
-        """Leave the trained parameters as they are shown, and return what they have replaced."""
-        (loan := self._loans[-1]).kept = True
-        return {
-            f"parameter {slot.index}": (
-                torch.view_as_complex(view.to(slot.data.dtype).clone())
-                if slot.param.is_complex()
-                else view
-            )
-            for slot, view in zip(loan.slots, loan.views, strict=True)
-        }
 
     @contextmanager
     def showing(

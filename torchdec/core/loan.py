@@ -40,6 +40,18 @@ class Loan:
         for slot, view in zip(self.slots, self.views, strict=True):
             _streaming.swap(slot.data, view)
 
+    def keep(self) -> dict[str, Tensor]:
+        """Leave the parameters as they are shown, and return what they have replaced."""
+        self.kept = True
+        return {
+            f"parameter {slot.index}": (
+                torch.view_as_complex(view.to(slot.data.dtype).clone())
+                if slot.param.is_complex()
+                else view
+            )
+            for slot, view in zip(self.slots, self.views, strict=True)
+        }
+
     def give_back(self) -> None:
         if not self.kept:
             copy_all([slot.data for slot in self.slots], self.views)

@@ -391,9 +391,5 @@ def workspace_of(method: Method) -> Workspace:
     return method._space  # noqa: SLF001
 
 
-def answers_of(method: Method) -> Answers:
-    return method._answers  # noqa: SLF001
-
-
 def saver_of(method: Method) -> Saver:
     return method._saver  # noqa: SLF001

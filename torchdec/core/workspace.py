@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchdec import _streaming
 from torchdec.core.layout import Layout, copy_all
+from torchdec.core.loan import Loan
 from torchdec.core.model_tensors import assign
 from torchdec.core.parameters import Parameters, Place
 from torchdec.core.sharding import Shard, local
@@ -42,6 +43,7 @@ class Workspace:
         skipped: The steps that this rank's count has gained from other ranks' states, since a
             framework last made up for them.
         wishes: Gives what this rank proposes in a step, and what to do if all ranks do.
+        loans: Those of the contexts that show other values in the parameters, the innermost last.
         rewritten: Whether a handover or a merge has written to the parameters since the last step.
         stepped: The columns that have been through a step. Newer ones come after them.
     """
@@ -66,7 +68,7 @@ class Workspace:
         self.memory: dict[str, Any] = {}
         self.clock, self.idle, self.integrated, self.skipped = 0, False, False, 0
         self.own_weights: list[float] = []
-        self.rewritten = False
+        self.rewritten, self.loans = False, list[Loan]()
         self.wishes: Callable[[], dict[str, Callable[[], None]]] = dict
 
     def open(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from torchdec.core import Method, answers_of, digest, saver_of, workspace_of
+from torchdec.core import Method, digest, saver_of, workspace_of
 from torchdec.network import ANY_GRAPH, Network, communicator_of, connect, for_exact_means
 from torchdec.sites import site_arguments
 from torchdec.training import Decentralized
@@ -266,7 +266,8 @@ class Job:
             for optimizer in self.optimizers:
                 contexts.enter_context(view(optimizer))
             # The parameters keep the mean. Only the few other tensors need copies.
-            mean, aside = self._copy(trained=False), [answers_of(o).keep() for o in self.optimizers]
+            mean = self._copy(trained=False)
+            aside = [workspace_of(o).loans[-1].keep() for o in self.optimizers]
         # Only now, since a rank goes on mixing while it waits for the others.
         own = self._copy(trained=False)
         self._load(mean)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdec.network.communicator import Constraint
 from torchdec.network.network import Network, communicator_of
-from torchdec.topology import Topology, graphs_of, own_graphs
+from torchdec.topology import Topology, graphs_of
 
 
 class AffineConstraint(Network):
@@ -90,7 +90,7 @@ def constrain(network: Network, given: AffineConstraint | None) -> Network:
     comm, own, theirs = communicator_of(network), network.topology, graphs_of(given.topology)
     low, high = theirs.extreme_eigenvalues
     weight, top = (own.lambda_min / low, own.lambda_max) if own.size > 1 else (1.0, 0.0)
-    comm.graphs = graphs = own_graphs(own)
+    graphs = graphs_of(own)
     graphs.extreme_eigenvalues = weight * low, top + weight * high
     graphs.description += f" and {theirs.description}"
     comm.agree({"their constraint": theirs.description})

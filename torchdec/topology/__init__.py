@@ -10,6 +10,5 @@ from torchdec.topology.topology import (
     TopologyLike,
     graphs_of,
     has_one_spectrum,
-    own_graphs,
 )
 from torchdec.topology.trees import Trees, balanced_trees, host_trees, relay_trees, spread_trees

@@ -100,7 +100,8 @@ class Topology:
         ):
             raise ValueError(f"only a networkx graph or a file has the attribute {weights!r}.")
         if isinstance(source, Topology):
-            self.__dict__.update(source.__dict__)
+            # A network's constraint changes the spectrum of its own copy.
+            self.__dict__.update(source.__dict__, _graphs=copy.copy(graphs_of(source)))
         elif isinstance(source, str):
             cycle = named_cycle(source, nodes, local_size)
             self._take_cycle(cycle, list(range(cycle[0].size)))
@@ -236,12 +237,6 @@ def _within_limit(nodes: int) -> int:
 
 def graphs_of(topology: Topology) -> GraphSequence:
     return topology._graphs  # noqa: SLF001
-
-
-def own_graphs(topology: Topology) -> GraphSequence:
-    """A topology shares its inside with the one that it was made from. This gives it a copy."""
-    vars(topology)["_graphs"] = copy.copy(graphs_of(topology))
-    return graphs_of(topology)
 
 
 def has_one_spectrum(topology: Topology) -> bool:
