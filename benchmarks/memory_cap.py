@@ -41,7 +41,7 @@ def on_a_site(folder: Path) -> None:
     adamw = torch.optim.AdamW(model.parameters(), 1e-4, fused=True)
     optimizer = torchdec.Decentralized(adamw, model=model, network=network, traffic=1 / 100)
     (node,) = network.nodes
-    checkpoints = torchdec.Checkpoints(folder / f"site {node}", optimizer, model=model, keep=1)
+    checkpoints = torchdec.Checkpoints(folder / f"site {node}", optimizer, model=model)
     torch.manual_seed(node + (start := checkpoints.restore()))
 
     def train(steps: int) -> None:

@@ -129,7 +129,8 @@ def test_two_optimizers_share_a_network():
 
 def allocations(rank):
     """The largest allocation of a steady step, for each way of sending a 4 MB model."""
-    largest = []
+    # A busy machine may pass for a long link, on which spare receives are posted ahead.
+    largest, torchdec.transport.gloo._LONG = [], float("inf")
     for options in ({}, {"overlap": False}, {"compressor": Cast(torch.bfloat16)}):
         model = torch.nn.Linear(1000, 1000)
         optimizer = DecentralizedSTM(model, lr=0.1, network="ring", **options)

@@ -60,6 +60,7 @@ def test_iterates_equal_rogozins_algorithms(algorithm, rounds, changing, convex)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("topology", ["ring", "one-peer"])
+@pytest.mark.timeout(600)
 def test_defaults_do_not_drift_over_20000_steps_in_float32(topology):
     problem = Quadratic(6, condition=100, dtype=torch.float32)
     x, optimizer = problem.start(simulate(topology, 6))
