@@ -31,6 +31,7 @@ def mark() -> tuple[float, int]:
 
 
 def free_port() -> int:
+    """That of `hosts` would load torch into Flower's processes."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return probe.getsockname()[1]
 

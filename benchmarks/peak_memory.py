@@ -153,7 +153,7 @@ def measure(name: str, layers: int) -> dict[str, tuple[float, float]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--layers", type=int, default=20, help="of a million parameters each")
+    parser.add_argument("--layers", type=int, default=10, help="of a million parameters each")
     parser.add_argument("--rank-of", nargs=2, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.rank_of:

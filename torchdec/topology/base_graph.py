@@ -54,7 +54,7 @@ def _by_digits(nodes: Sequence[int], base: int) -> _Rounds:
         size = next(base**p for p in itertools.count() if base ** (p + 1) > len(left))
         whole = len(left) // size * size
         groups.append((left[:whole], size, left := left[whole:]))
-    trades = []
+    trades: list[_Rounds] = []
     for turn, (group, size, later) in enumerate(groups[:-1]):
         parts = [group[i : i + size] for i in range(0, len(group), size)]
         weight = size / (len(group) + len(later))

@@ -85,7 +85,7 @@ def from_arrows(size: int, arrows: list[tuple[int, int]], what: str) -> Graph:
     """Each node puts one weight on all of its arrows, so that as much enters it as leaves it."""
     graph: nx.DiGraph[int] = nx.empty_graph(size, nx.DiGraph)
     graph.add_edges_from((a, b) for a, b in arrows if a != b)
-    flows = nx.to_numpy_array(graph, weight=None).T
+    flows = nx.to_numpy_array(graph).T
     if np.array_equal(flows, flows.T):
         return Graph(size, arrows)
     for part in map(sorted, nx.weakly_connected_components(graph)):
