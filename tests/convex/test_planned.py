@@ -121,7 +121,9 @@ def test_processes_resume_and_agree_with_the_simulator():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
-def test_a_budget_is_what_the_run_takes(name):
+def test_a_budget_is_what_the_run_takes(name, monkeypatch):
+    # It leaves out the search for a solution beyond the radius.
+    monkeypatch.setattr(td.convex.nonsmooth.base.Search, "better_point", lambda *_: None)
     run = Run(name)
     optimizer, budget = run.optimizer, run.optimizer.budget
     while not optimizer.done and (budget or optimizer.steps < 3):

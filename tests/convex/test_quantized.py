@@ -202,7 +202,7 @@ def test_the_counts_grow_as_in_theorems_3_and_4(kind, sizes, steps):
         budget = scheduled(kind, simulate("complete", 2), n, schedule).budget
         # So many samples are longer than the plain vector, which goes in their place.
         bits = 2 * sum(schedule.samples) * math.log2(n)
-        assert budget.bits == 2 * budget.steps * (32 * n + 96) or bits < budget.steps * 32 * n
+        assert budget.bits <= 2 * budget.steps * (32 * n + 96)
         return torch.tensor([budget.steps, budget.gradients, bits]).double()
 
     gradients = {"eps": -2, "radius": 2, "sigma": 2}

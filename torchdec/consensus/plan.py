@@ -193,7 +193,8 @@ def _check_contraction(gossip: Gossip, reducer: GossipReducer) -> None:
     if has_one_spectrum(topology):
         what, needed = "a sparse compressor's noise", settling_rounds(CONTRACTION, reducer)
     else:
-        what = "any disagreement on a changing or directed graph"
+        kind = "directed" if topology.fixed else "changing"
+        what = f"any disagreement on a {kind} graph"
         starts = range(topology.period if topology.cyclic else _STARTS)
         needed = max(rounds_from(start, CONTRACTION, reducer) for start in starts)
     if gossip.rounds < needed if gossip.accuracy is None else gossip.accuracy > CONTRACTION:
