@@ -3,7 +3,6 @@
 import os
 import signal
 import time
-from operator import itemgetter
 
 import churn
 import networkx as nx
@@ -62,9 +61,9 @@ def test_a_killed_rank_gets_a_neighbours_state_and_schedule(victims, options, tm
         if not options.get("asynchronous"):  # There, a neighbour first ends its rounds.
             others = [n for n in range(4) if n != rank]
             # Under traffic=, it starts from the weights that all have agreed on.
-            kept = itemgetter(0, 1, *range(8 if "traffic" in options else 2, len(entered[0])))
-            theirs = [kept(state) for n in others for state in [entered[n], *states[n]]]
-            assert kept(entered[rank]) in theirs
+            first = 8 if "traffic" in options else 2
+            theirs = [s[:2] + s[first:] for n in others for s in [entered[n], *states[n]]]
+            assert entered[rank][:2] + entered[rank][first:] in theirs
     events = EventAccumulator(str(tmp_path / "logs/node-3")).Reload()
     told = b" ".join(event.tensor_proto.string_val[0] for event in events.Tensors("ranks/events"))
     assert b"lost rank %d, and trains on: rank" % victims[0] in told
