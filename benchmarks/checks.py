@@ -43,6 +43,8 @@ def smooth(name: str, draw: random.Random, wrong: bool) -> None:
     mu = 10 * high if wrong else low / 10 ** draw.uniform(0, 3)
     primal = partial(td.DecentralizedSTM, mu=0 if wrong else draw.choice([0, mu]))
     bound = 2 * float((h * (c - (h * c).sum(dim=0) / h.sum())).norm(dim=1).max()) + 1e-9
+    # It could hold a run with wrong constants at zero, where that does not diverge.
+    prox = None if wrong else td.L1(0.1)
     make = {
         "DualSTM": partial(td.DualSTM, L=max(L, mu), mu=mu),
         "ROGMG": partial(td.ROGMG, L=max(L, mu), mu=mu),
@@ -55,7 +57,7 @@ def smooth(name: str, draw: random.Random, wrong: bool) -> None:
         "mean_constants": partial(
             primal, L=(h * L / high).flatten().tolist(), mu=0, mean_constants=True
         ),
-        "constraint": partial(primal, L=L, penalty=td.QuadraticPenalty(1e3), prox=td.L1(0.1)),
+        "constraint": partial(primal, L=L, penalty=td.QuadraticPenalty(1e3), prox=prox),
     }.get(name, partial(primal, L=L))
     optimizer = make([x], network=network)
     for _ in range(300 if name in DUAL else 45):
