@@ -58,6 +58,10 @@ def resident(kind: str) -> int:
     return 1024 * int(re.search(rf"{kind}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
 
 
+def forget_the_peak() -> None:
+    Path("/proc/self/clear_refs").write_text("5")
+
+
 class Job:
     def __init__(self, case: Case, layers: int, network: torchdec.Network, folder: Path) -> None:
         layer = partial(nn.Linear, WIDTH, WIDTH, dtype=case.dtype)
@@ -79,7 +83,7 @@ def on_a_rank(case: Case, layers: int, folder: Path, life: str) -> None:
 
     @contextmanager
     def measuring(part: str) -> Iterator[None]:
-        Path("/proc/self/clear_refs").write_text("5")  # Forgets the peak so far.
+        forget_the_peak()
         began = time.perf_counter()
         yield
         peak = (resident("VmHWM") - before) / size

@@ -18,6 +18,14 @@ def pytest_collection_finish(session):
 
 
 @pytest.fixture(autouse=True)
+def _fewer_objects():
+    """An optimizer's first step searches all that the collector tracks, as for a DDP wrapper."""
+    yield
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
 

@@ -2,7 +2,7 @@
 
 import weakref
 from collections import Counter
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -24,6 +24,49 @@ awaited = []
 lacks = set()
 # While a test keeps count: the bytes that are "held" on the device, and their "peak".
 memory, _counted = Counter(), weakref.WeakSet()
+
+
+class Stream:
+    """It checks that whatever another stream has done to a tensor has been waited for.
+
+    `seen` has the number of each stream's operations that come before this one's next.
+    """
+
+    def __init__(self, device=GPU):
+        self.seen = Counter()
+
+    def record_event(self):
+        seen = self.seen.copy()
+        return SimpleNamespace(seen=seen, synchronize=lambda: host.wait_stream(self, seen))
+
+    def wait_event(self, event):
+        self.seen |= event.seen
+
+    def wait_stream(self, other, seen=None):
+        self.seen |= other.seen if seen is None else seen
+
+    def query(self):
+        return True
+
+    def run(self, tensors):
+        self.seen[self] += 1
+        for storage in (tensor.values.untyped_storage() for tensor in tensors):
+            stream, number = _last_use.get(storage, (self, 0))
+            if self.seen[stream] < number:
+                raise RuntimeError("two streams use a tensor, and neither waits for the other")
+            _last_use[storage] = self, self.seen[self]
+
+
+host, streams, _last_use = Stream(), [Stream()], weakref.WeakKeyDictionary()
+
+
+@contextmanager
+def _on_stream(stream):
+    streams.append(stream)
+    try:
+        yield
+    finally:
+        streams.pop()
 
 
 class OnGpu(torch.Tensor):
@@ -116,7 +159,11 @@ def _run(func, args, kwargs, fake=None):
             raise TypeError(f"{func} gives {value.dtype}, which this device does not have")
         return wrappers[id(value)] if id(value) in wrappers else OnGpu(value)
 
-    return result if download else map_tensors(wrap, result)
+    result = result if download else map_tensors(wrap, result)
+    if len(streams) > 1 or _last_use:
+        map_tensors(tensors.append, result)
+        streams[-1].run(tensor for tensor in tensors if isinstance(tensor, OnGpu))
+    return result
 
 
 class _Mode(TorchDispatchMode):
@@ -147,14 +194,14 @@ class _Generator(torch.Generator):
 @contextmanager
 def pretend_gpu(fake=False):
     """A context with one GPU. With `fake`, its tensors have shapes, and any read raises."""
-    event = SimpleNamespace(synchronize=lambda: None)
-    stream = SimpleNamespace(record_event=lambda: event, query=lambda: True)
-    stubs = {"is_available": True, "device_count": 1, "current_device": 0, "current_stream": stream}
+    stubs = {"is_available": True, "device_count": 1, "current_device": 0}
     stubs |= {"_lazy_init": None, "set_device": None, "is_current_stream_capturing": False}
-    stubs |= {"stream": nullcontext(), "get_rng_state": torch.get_rng_state()}
+    stubs |= {"get_rng_state": torch.get_rng_state()}
+    of_streams = {"Stream": Stream, "stream": _on_stream, "current_stream": lambda *_: streams[-1]}
     with ExitStack() as stack:
         for name, result in stubs.items():
             stack.enter_context(patch.object(torch.cuda, name, lambda *_, result=result: result))
+        stack.enter_context(patch.multiple(torch.cuda, **of_streams))
         stack.enter_context(patch.object(torch, "Generator", _Generator))
         stack.enter_context(_Mode(FakeTensorMode(allow_non_fake_inputs=True) if fake else None))
         yield

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_PART = 1 << 20
+_PART = 1 << 18
 # The attribute that says of a tensor that it may be taken over, or that it is mapped from a file.
 _ORIGIN, _SPARE, _MAPPED = "_torchdec_origin", "spare", "mapped"
 
@@ -104,9 +104,9 @@ def pour(state: Any, current: Any = None, device: torch.device | None = None) ->
         place = source.device if device is None else device
         if not _is_plain(source) or source.layout != torch.strided:
             return copy.deepcopy(source).to(place)
-        if one_value(source):
-            return source[(0,) * source.dim()].to(place, copy=True).expand(source.shape)
         if not _fits(target, source):
+            if one_value(source):
+                return source[(0,) * source.dim()].to(place, copy=True).expand(source.shape)
             if getattr(source, _ORIGIN, None) == _SPARE and source.device == place:
                 return source.detach()
             target = torch.empty_like(source, device=place, requires_grad=False)

@@ -28,7 +28,7 @@ class BatchSchedule(Sequence[int]):
     Attributes:
         samples: For `pasechnyuk`, the `M` of PPS at each step. Otherwise `None`.
 
-    Example:
+    Examples:
         >>> list(BatchSchedule.bstm(L=1.0, mu=0.0, sigma=1.0, eps=0.5, steps=4, beta=0.05))
         [9, 15, 20, 25]
     """
@@ -236,7 +236,7 @@ class ScheduledSampler(Sampler[list[int]]):
         schedule: A `BatchSchedule`, or any sequence of sizes.
         seed: By default drawn from torch's generator, and different on each rank.
 
-    Example:
+    Examples:
         >>> from torch.utils.data import DataLoader
         >>> sampler = ScheduledSampler(3, BatchSchedule([1, 2, 5]))
         >>> [len(batch) for batch in DataLoader(torch.arange(3), batch_sampler=sampler)]

@@ -47,7 +47,7 @@ class Monitor:
         every: Write a point every so many steps. By default, the least power of two that keeps
             writing under 1% of the time.
 
-    Example:
+    Examples:
         >>> import tempfile, torchdec
         >>> model = torch.nn.Linear(2, 1)
         >>> optimizer = torchdec.DecentralizedSTM(model, lr=0.1)

@@ -16,7 +16,7 @@ class Prox(Protocol):
     It sees one parameter group at a time, as a `[k, n]` tensor: a row per local node, holding
     the group's parameters end to end.
 
-    Example:
+    Examples:
         >>> def non_negative(x, step):
         ...     return x.clamp(min=0)
     """
@@ -29,7 +29,7 @@ class Prox(Protocol):
 class L1:
     """The lasso term `weight · ‖x‖₁`.
 
-    Example:
+    Examples:
         >>> L1(0.5)(torch.tensor([[2.0, 0.25]]), 1.0)
         tensor([[1.5000, 0.0000]])
     """
@@ -48,7 +48,7 @@ class L1:
 class Box:
     """The constraint `lower ≤ x ≤ upper` on every entry.
 
-    Example:
+    Examples:
         >>> Box(0.0, 1.0)(torch.tensor([[2.0, -0.25]]), 1.0)
         tensor([[1., 0.]])
     """
@@ -72,7 +72,7 @@ class Box:
 class Ball:
     """The constraint `‖x‖₂ ≤ radius`.
 
-    Example:
+    Examples:
         >>> Ball(1.0)(torch.tensor([[3.0, 4.0]]), 1.0)
         tensor([[0.6000, 0.8000]])
     """
@@ -90,7 +90,7 @@ class Ball:
 class Simplex:
     """The constraint `x ≥ 0`, `Σ x = total`.
 
-    Example:
+    Examples:
         >>> Simplex()(torch.tensor([[1.0, 0.5, -1.0]]), 1.0)
         tensor([[0.7500, 0.2500, 0.0000]])
     """

@@ -11,8 +11,8 @@ from nccl import pretend_nccl
 
 import torchdec
 from torchdec import Decentralized, Int8, Outer, TreeAverage
+from torchdec.exchange import uploads
 
-pytestmark = pytest.mark.processes
 ADAMW, SGD = partial(torch.optim.AdamW, foreach=False), partial(torch.optim.SGD, momentum=0.9)
 CASES = {
     "traffic": (ADAMW, {"traffic": 1 / 60}),
@@ -25,7 +25,10 @@ TENSORS, SHAPE = 12, (64, 128)
 
 
 def job(rank, network, make, options, folder):
-    """Steps, a mean, a save and a restore. Returns the last mean, and the peak in model sizes."""
+    """Steps, a mean, a save and a restore. Returns the weights, and peaks in model sizes.
+
+    Those are of the whole job, and of the save and the restore beyond that of the steps.
+    """
     torchdec.network.member._kept.clear()
     gc.collect()
     gpu.memory["peak"] = before = gpu.memory["held"]
@@ -40,16 +43,22 @@ def job(rank, network, make, options, folder):
 
     if options is not None:
         optimizer = Decentralized(optimizer, network=network, **options)
+
+    def peak():
+        return (gpu.memory["peak"] - before) / sum(param.nbytes for param in model)
+
     train(5)
+    in_steps = peak()
     if options is not None:
-        with optimizer.averaged():
-            pass
         checkpoints = torchdec.Checkpoints(folder, optimizer, model=model)
         checkpoints.save()
         checkpoints.restore()
         train(2)
-    peak = (gpu.memory["peak"] - before) / sum(param.nbytes for param in model)
-    return torch.cat([param.detach().cpu() for param in model]), peak
+    more = peak() - in_steps
+    if options is not None:
+        with optimizer.averaged():
+            pass
+    return torch.cat([param.detach().cpu() for param in model]), peak(), more
 
 
 def four_ways(rank, name, folder):
@@ -64,10 +73,26 @@ def four_ways(rank, name, folder):
         return [job(rank, on, make, way, folder / str(i)) for i, (on, way) in enumerate(ways)]
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("name", CASES)
 def test_offloading_keeps_the_iterates_and_frees_the_device(name, tmp_path):
     for results in ranks.run(2, four_ways, name, tmp_path):
-        (_, expected, on_nccl, on_gloo), (plain, usual, _, peak) = zip(*results, strict=True)
+        (_, expected, on_nccl, on_gloo), (plain, usual, _, peak), more = zip(*results, strict=True)
         assert torch.equal(on_nccl, expected)
         assert torch.equal(on_gloo, expected)
         assert peak <= plain + 0.5 < usual
+        assert max(more) <= 0.5
+
+
+def test_uploads_run_one_ahead_of_the_work_and_make_the_host_wait_only_at_the_end():
+    parts = torch.arange(24.0).view(6, 4).split(1)
+    with gpu.pretend_gpu():
+        total, work = torch.zeros(1, 4, device=gpu.GPU), gpu.streams[-1]
+        gpu.counts.clear()
+        for index, near in enumerate(uploads(parts, gpu.GPU)):
+            assert gpu.counts["operations"] == min(index + 2, len(parts)) + index
+            total.add_(near)
+        assert not gpu.counts["stalls"]
+        (copies,) = set(work.seen) - {work} & set(gpu.host.seen)
+        assert gpu.host.seen[copies] == copies.seen[copies]
+        assert total.tolist() == sum(parts).tolist()

@@ -36,7 +36,7 @@ class Checkpoints:
             scheduler, a `GradScaler` or a `StatefulDataLoader`; also a `torch.Generator`. The
             optimizer's parameters are saved in any case.
 
-    Example:
+    Examples:
         >>> import tempfile, torch, torchdec
         >>> model = torch.nn.Linear(2, 1)
         >>> optimizer = torchdec.DecentralizedSTM(model, lr=0.1)

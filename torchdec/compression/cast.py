@@ -18,7 +18,7 @@ class Cast(BuiltIn):
     Only the messages are rounded. Both ends of an edge use the same rounded values, so the
     nodes' mean keeps its full precision.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([[1.0, 3.14159]])
         >>> cast = Cast(torch.bfloat16)
         >>> cast.decode(cast.encode(x), like=x)

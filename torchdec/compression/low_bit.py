@@ -40,7 +40,7 @@ class LowBit(BuiltIn):
         block: The most entries that share a scale.
         small: In an optimizer, a tensor of at most so many numbers travels in bfloat16.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([[1.0, -3.0, 2.0]])
         >>> LowBit(1).decode(LowBit(1).encode(x), like=x)
         tensor([[ 2., -2.,  2.]])

@@ -30,7 +30,7 @@ class PPS(Sparse):
         simplex: For rows that are points of the probability simplex. A message is then `M`
             indices alone, and the squared error is `(1 − ‖G‖₂²) / M`.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([[0.0, 2.0, 0.0, -1.0]])
         >>> pps = PPS(samples=4)
         >>> message = pps.encode(x, torch.Generator().manual_seed(0))

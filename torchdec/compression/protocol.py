@@ -21,7 +21,7 @@ class Compressor(Protocol):
     The optimizer tries a compressor on a random vector when it is made, and chooses from the
     error how to use it safely, so no other setting has to change.
 
-    Example:
+    Examples:
         >>> class Signs:
         ...     def encode(self, x, generator):
         ...         return x.sign().to(torch.int8)

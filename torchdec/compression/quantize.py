@@ -61,7 +61,7 @@ class Int8(_Quantizer):
 
     Messages are about a quarter of float32's, and the error is too small to slow mixing.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([[127.0, 0.7, -3.2]])
         >>> Int8().decode(Int8().encode(x), like=x)
         tensor([[127.,   1.,  -3.]])
@@ -88,7 +88,7 @@ class Dithering(_Quantizer):
         levels: `s`, the number of steps from zero to the norm.
         p: The norm, 1 or more. The default, the largest entry, gives the finest steps.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([[4.0, -2.0, 0.0]])
         >>> Dithering(2).decode(Dithering(2).encode(x), like=x)
         tensor([[ 4., -2.,  0.]])

@@ -48,7 +48,7 @@ class TopK(_KEntries):
         k: The number of entries.
         fraction: `k / n`, in place of `k`. An optimizer then compresses each bucket on its own.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([[1.0, -3.0, 2.0]])
         >>> TopK(2).decode(TopK(2).encode(x), like=x)
         tensor([[ 0., -3.,  2.]])
@@ -74,7 +74,7 @@ class RandK(_KEntries):
         k: The number of entries.
         fraction: `k / n`, in place of `k`. An optimizer then compresses each bucket on its own.
 
-    Example:
+    Examples:
         >>> x = torch.ones(1, 8)
         >>> RandK(2).decode(RandK(2).encode(x), like=x).max()
         tensor(4.)

@@ -28,7 +28,7 @@ class Chebyshev(Accurate):
         accuracy: In place of `rounds`: take the fewest that shrink any disagreement `‖x − x̄‖` by
             this factor. `Chebyshev.for_eps` derives it.
 
-    Example:
+    Examples:
         >>> usual, precise = Chebyshev(), Chebyshev(accuracy=1e-6)
 
     Reference:

@@ -35,7 +35,7 @@ class Exact:
             directed one, or with a sparse compressor, gossip until any disagreement has shrunk to
             a quarter.
 
-    Example:
+    Examples:
         >>> default, cheaper = Exact(), Exact(Chebyshev(rounds=2))
     """
 

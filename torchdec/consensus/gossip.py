@@ -27,7 +27,7 @@ class Gossip(Accurate):
             this factor. Lemma 5 of the reference bounds them by `χ ln(1/accuracy)`; here they
             come from the mixing matrices themselves. `Gossip.for_eps` derives the accuracy.
 
-    Example:
+    Examples:
         >>> three_rounds, enough_rounds = Gossip(3), Gossip(accuracy=1e-3)
 
     Reference:

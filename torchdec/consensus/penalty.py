@@ -23,7 +23,7 @@ class QuadraticPenalty:
     by `⌈√χ⌉` Chebyshev iterations, one round each. So few suffice because they start from the
     last step's correction. With `L` this gives PSTM, and with scheduled batches PBSTM.
 
-    Example:
+    Examples:
         >>> QuadraticPenalty.for_eps(1e-3, Topology("complete", 4), gradient_bound=2.0)
         QuadraticPenalty(weight=4000.0)
 

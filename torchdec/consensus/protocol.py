@@ -12,7 +12,7 @@ class Consensus(Protocol):
 
     Every node must call the channel equally often. An optimizer may first try it on test vectors.
 
-    Example:
+    Examples:
         >>> def half_step(x, channel):
         ...     return x + channel(x) / 2
     """
@@ -26,7 +26,7 @@ class Penalty(Protocol):
 
     Every node must call the channel equally often.
 
-    Example:
+    Examples:
         >>> def explicit_step(x, step, channel):  # on P = xᵀ(I − W)x
         ...     return x + 2 * step * channel(x)
     """

@@ -14,7 +14,7 @@ class TreeAverage:
     That takes twice the tree's depth in rounds, and uses only the graph's edges. With it,
     `DecentralizedSTM` is the centralized accelerated method.
 
-    Example:
+    Examples:
         >>> import torch, torchdec
         >>> network = torchdec.simulate("path", nodes=4)
         >>> model = network.replicate(torch.nn.Linear(2, 1))
@@ -39,7 +39,7 @@ class SecureAverage:
     A node that returns gets only what all nodes have in common. A sum needs at least three nodes
     that contribute. The simulator sends nothing, and takes the plain mean.
 
-    Example:
+    Examples:
         >>> import torch, torchdec
         >>> sgd = torch.optim.SGD(torch.nn.Linear(2, 1).parameters(), lr=0.1)
         >>> optimizer = torchdec.Decentralized(sgd, consensus=SecureAverage(), local_steps=None)

@@ -34,7 +34,7 @@ def estimate_L(model: nn.Module, loss_fn: Loss, data: Data, *, iterations: int =
             They are held in memory.
         iterations: The most passes over the data.
 
-    Example:
+    Examples:
         >>> inputs, targets = 3 * torch.eye(2), torch.zeros(2, 1)
         >>> round(estimate_L(nn.Linear(2, 1, bias=False), nn.MSELoss(), (inputs, targets)), 3)
         9.0
@@ -67,7 +67,7 @@ def estimate_sigma(model: nn.Module, loss_fn: Loss, data: Data, *, examples: int
         model, loss_fn, data: As for `estimate_L`.
         examples: How many examples to draw, if the data has more.
 
-    Example:
+    Examples:
         >>> model = nn.Linear(1, 1, bias=False)
         >>> inputs, targets = torch.ones(2, 1), torch.tensor([[1.0], [-1.0]])
         >>> round(estimate_sigma(model, nn.MSELoss(), (inputs, targets)), 3)

@@ -38,7 +38,7 @@ class Extragradient(Budgeted):
         steps: The run's length, if it is to have a `budget` and be `done`.
         model: The module, when `params` is not one, so that its buffers are shared and averaged.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
         >>> groups = [{"params": [x]}, {"params": [y], "maximize": True}]

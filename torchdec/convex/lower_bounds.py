@@ -58,7 +58,7 @@ class _WorstCase:
         With `spread=True`, each side has a quarter of its nodes or more, and their `distance` is at
         least `√2/3` of the mixing time. That is Lemma 24 of Scaman et al.
 
-        Example:
+        Examples:
             >>> topology = SmoothWorstCase.graph(6.0)
             >>> case = SmoothWorstCase(topology, rounds=30, spread=True)
             >>> round(topology.chi, 6), case.sides, case.distance
@@ -121,7 +121,7 @@ class SmoothWorstCase(_WorstCase):
         diameter, ends: The longest distance in the graph, and two nodes that are so far apart.
         distance, sides: The distance between the two lists of nodes that hold the chain, and those.
 
-    Example:
+    Examples:
         >>> case = SmoothWorstCase(Topology("path", 4), rounds=30)
         >>> case.dimension, round(case.lower_bound(30), 4)
         (23, 0.0052)
@@ -190,7 +190,7 @@ class NonsmoothWorstCase(_WorstCase):
         mu: The strong convexity of each node's loss.
         radius, minimum, diameter, ends, distance, sides: As for `SmoothWorstCase`.
 
-    Example:
+    Examples:
         >>> case = NonsmoothWorstCase(Topology("path", 4), rounds=30, gradients=100)
         >>> case.dimension, round(case.lower_bound(30, 100), 4)
         (114, 0.0068)

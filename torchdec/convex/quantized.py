@@ -138,7 +138,7 @@ class QuantizedPrimal(PlannedOptimizer):
         budget: With a schedule, its `steps`, `gradients`, `rounds` and `bits`.
         done: Whether the schedule's steps have been taken.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(5, requires_grad=True)
         >>> optimizer = QuantizedPrimal([x], L=1.0, sigma=1.0, radius=3.0, compressor=PPS(2))
         >>> for _ in range(300):

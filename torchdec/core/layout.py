@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdec import _streaming
 from torchdec.core.sharding import local
-from torchdec.exchange import bucket_size
+from torchdec.exchange import bucket_size, uploads
 
 
 def real(tensor: Tensor) -> Tensor:
@@ -114,13 +114,17 @@ class Layout:
                 )
                 self.slots.append(slot)
 
+    def forget_views(self) -> None:
+        """They would keep vectors alive that have been replaced."""
+        self._runs.clear()
+
     def empty(self, width: int | None = None) -> Tensor:
         return self.like.new_empty(len(self.like), self.width if width is None else width)
 
     def pull(self) -> None:
         """Take over what the user has changed."""
         if sum(slot.rebind() for slot in self.slots):
-            self._runs.clear()
+            self.forget_views()
             self.rebound = True
         limit = bucket_size(self.like.device)
         copied = (slot for slot in self.slots if slot.copied)
@@ -185,9 +189,9 @@ class Layout:
         if x.device == self.like.device:
             yield columns, x
             return
-        for part in self.buckets(columns):
-            own = x[:, part.start - columns.start : part.stop - columns.start]
-            yield part, own.to(self.like.device)
+        parts = self.buckets(columns)
+        values = x.split([part.stop - part.start for part in parts], dim=1)
+        yield from zip(parts, uploads(values, self.like.device), strict=True)
 
     def by_slot(self, x: Tensor) -> list[Tensor]:
         return [x[:, slot.columns].reshape(slot.data.shape) for slot in self.slots]

@@ -56,7 +56,7 @@ class Method(torch.optim.Optimizer):
         network: The `Network`.
         steps: The number of times that this rank has called `step()`.
 
-    Example:
+    Examples:
         >>> class DecentralizedSGD(Method):
         ...     def update(self, x, grad):
         ...         return x + self.channels["x"](x) - 0.1 * grad

@@ -68,6 +68,7 @@ class Start:
         if saved == self._own and digest(self._params) == self._common:
             for tensor, values in self._displaced:
                 model_tensors.assign(local(tensor).detach(), values.to(tensor.device))
+        if saved is not None:
             self._displaced = []
 
     def begin(self, afresh: bool) -> None:

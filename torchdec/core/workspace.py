@@ -309,5 +309,6 @@ class Workspace:
 
     def _load_channels(self, saved: dict[str, Any]) -> None:
         self._tell_ends()
+        self.layout.forget_views()
         for name, reducer in self.reducers.items():
             reducer.load(saved[name])

@@ -28,7 +28,7 @@ class Channel:
         round: The number of rounds so far, which selects the next graph.
         memory: `[k, n]` tensors that a hook keeps between steps. They are checkpointed.
 
-    Example:
+    Examples:
         >>> def two_rounds(x, channel):
         ...     x = x + channel(x)
         ...     return x + channel(x)

@@ -109,9 +109,12 @@ class ChunkCodec:
 
     def owed(self, errors: Tensor, width: int) -> Tensor:
         """Undo `fill`: each local node's errors, in the fragment's `width` columns."""
-        nodes = errors.to(self._like.dtype, copy=True).contiguous().split(self._chunks)
-        each = (self.columns(x, 0, self.split_tails(x[:, self.length :])[0]) for x in nodes)
-        return torch.cat([row[:, :width] for row in each])
+        nodes = errors.unflatten(0, (-1, self._chunks))
+        owed = nodes[:, :, : self.length].clone(memory_format=torch.contiguous_format).flatten(1)
+        if self._small:
+            small = nodes[:, :, self.length :].flatten(1)[:, : len(self._small)]
+            owed.index_copy_(1, self._places[0], small)
+        return owed[:, :width]
 
     def take(self, x: Tensor, chunks: Rows, generators: list[torch.Generator]) -> Tensor:
         """The messages for the rows of `x`, which keeps what they leave out."""

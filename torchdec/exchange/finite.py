@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from torchdec.exchange.download import Download, download
+from torchdec.exchange.host_copies import Download, download
 
 # Columns that are finite in the rows that are sound. If all are known to be, there may be none.
 Evidence: TypeAlias = tuple[Tensor, ...]

@@ -185,24 +185,23 @@ class GossipReducer(Reducer):
         self.references = [each.contiguous() for each in state.get("references", fresh)]
         deltas = SparseDeltaBucket if self.wire.codec.entries else DenseDeltaBucket
         kind = deltas if self.references else PlainBucket
-        self._by_fragment: list[list[Bucket]] = [
-            [
-                kind(self.wire, c, *self._codec(c, measured), self.references, self.sparse)
-                for c in part
-            ]
-            for part in slices
-        ]
-        self.buckets = [bucket for part in self._by_fragment for bucket in part]
-        self.round_bytes = sum(bucket.message_bytes for bucket in self.buckets)
         # In format 1, all buckets are at the same place.
-        alike = [[state.get("round", 0), state.get("sent") is not None]] * len(self.buckets)
-        for bucket, place in zip(self.buckets, state.get("buckets", alike), strict=True):
-            bucket.round, bucket.unsent = place
-        unsent, sent = [bucket for bucket in self.buckets if bucket.unsent], state.get("sent")
-        if isinstance(sent, Tensor):  # Up to format 2, the messages lie end to end.
-            sent = sent.split([bucket.message_bytes for bucket in unsent], dim=1)
-        for bucket, message in zip(unsent, sent or (), strict=True):
-            bucket.outbox = message.contiguous()
+        alike = [state.get("round", 0), state.get("sent") is not None]
+        places, sent = iter(state.get("buckets", ())), state.get("sent")
+        messages = iter(() if sent is None or isinstance(sent, Tensor) else sent)
+        self.buckets, self._by_fragment = list[Bucket](), [list[Bucket]() for _ in slices]
+        for fragment, columns in ((f, c) for f, part in enumerate(slices) for c in part):
+            codec = self._codec(columns, measured)
+            bucket = kind(self.wire, columns, *codec, self.references, self.sparse)
+            bucket.round, bucket.unsent = next(places, alike)
+            if bucket.unsent and isinstance(sent, Tensor):  # Up to format 2, they lie end to end.
+                size = bucket.message_bytes
+                bucket.outbox, sent = sent[:, :size].contiguous(), sent[:, size:]
+            elif bucket.unsent:
+                bucket.outbox = next(messages).contiguous()
+            self.buckets.append(bucket)
+            self._by_fragment[fragment].append(bucket)
+        self.round_bytes = sum(bucket.message_bytes for bucket in self.buckets)
 
     def _codec(self, columns: slice, measured: dict[int, Distortion]) -> tuple[Codec, Tensor]:
         """That of a bucket, and the like of its message."""

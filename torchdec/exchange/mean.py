@@ -208,15 +208,16 @@ class MeanReducer(ExactMean):
         self._rounds = {f: self._round(f, saved) for f, saved in state.get("rounds", {}).items()}
 
     def _cut_anew(
-        self, errors: Iterable[Tensor], chunks: int, fresh: Iterable[Tensor]
+        self, errors: list[Tensor], chunks: int, fresh: Iterable[Tensor]
     ) -> Iterator[Tensor]:
-        """Other trees have another number of chunks. What has been left out is still owed."""
+        """Other trees have another number of chunks. What has been left out is still owed.
+
+        It empties `errors`, so that only one fragment's are held twice.
+        """
         wire = self.wire
         before = self._codecs_for(wire.compressor, self.fragments, chunks, wire.coding)
-        for columns, old, new, rows, zeros in zip(
-            self.fragments, before, self.codecs, errors, fresh, strict=True
-        ):
-            owed = old.owed(rows, columns.stop - columns.start)
+        for part, old, new, zeros in zip(self.fragments, before, self.codecs, fresh, strict=True):
+            owed = old.owed(errors.pop(0), part.stop - part.start)
             yield new.fill(zeros, owed, owed.new_zeros(len(owed), new.notes), [1.0])
 
     def _round(self, fragment: int, state: dict[str, Any]) -> MeanRound:

@@ -104,7 +104,7 @@ def connect(
             this site's `cert.pem` and `key.pem`.
         constraint: An `Ax = b` that the nodes' common solution must satisfy, the same on each.
 
-    Example:
+    Examples:
         >>> network = connect("ring", device="cpu")  # under plain `python`
         >>> network.size, network.nodes
         (1, [0])

@@ -29,7 +29,7 @@ class AffineConstraint(Network):
     Attributes:
         topology: Has `lambda_min`, `lambda_max` and `chi` of `AᵀA`.
 
-    Example:
+    Examples:
         >>> import torchdec
         >>> x = torch.zeros(2, requires_grad=True)
         >>> line = AffineConstraint([[1.0, 1.0]], [2.0])

@@ -31,7 +31,7 @@ class Network:
         device: Where this process should keep its model and data.
         stats: The `rounds` and the `bytes_sent` so far.
 
-    Example:
+    Examples:
         >>> from torchdec import simulate
         >>> network = simulate("ring", nodes=3)
         >>> network.size, network.nodes
@@ -74,7 +74,7 @@ class Network:
             tensor: This node's. In the simulator it has a leading node axis, and the sum has none.
             secure: Mask it as `SecureAverage` does, so that the nodes learn only the sum.
 
-        Example:
+        Examples:
             >>> from torchdec import simulate
             >>> simulate("ring", nodes=3).sum(torch.tensor([10, 20, 30]))
             tensor(60)
@@ -86,7 +86,7 @@ class Network:
 
         A site's value is that of its first rank. In the simulator, give a list with each node's.
 
-        Example:
+        Examples:
             >>> from torchdec import simulate
             >>> simulate("ring", nodes=2).gather([{"loss": 0.5}, {"loss": 0.7}])
             {0: {'loss': 0.5}, 1: {'loss': 0.7}}
@@ -100,7 +100,7 @@ class Network:
         parameters and buffers have a leading node axis, under the same names. It maps
         `[nodes, batch, …]` to `[nodes, batch, …]`; train it on the sum of the nodes' losses.
 
-        Example:
+        Examples:
             >>> from torchdec import simulate
             >>> model = simulate("ring", nodes=4).replicate(nn.Linear(3, 2))
             >>> model(torch.zeros(4, 10, 3)).shape

@@ -25,7 +25,7 @@ def simulate(
         seed: Seeds the compressors' draws.
         constraint: An `Ax = b` that the nodes' common solution must satisfy.
 
-    Example:
+    Examples:
         >>> simulate("one-peer", nodes=8).topology.period
         3
     """

@@ -56,7 +56,7 @@ class Topology:
         labels: The label of each node in the source.
         cyclic: Whether the graphs repeat with the period, as all but a function's do.
 
-    Example:
+    Examples:
         >>> ring = Topology("ring", nodes=4)
         >>> ring.mixing_matrix(0)[0]
         tensor([0.3333, 0.3333, 0.0000, 0.3333], dtype=torch.float64)

@@ -34,7 +34,7 @@ class Outer:
         inner_scale: A factor on the learning rate of the local steps. Momentum lengthens the steps,
             and this lets a rate and a schedule that were tuned without it stay as they are.
 
-    Example:
+    Examples:
         >>> import torchdec
         >>> adamw = torch.optim.AdamW(torch.nn.Linear(2, 1).parameters())
         >>> diloco = torchdec.Decentralized(

@@ -42,7 +42,7 @@ class SharedMomentum:
         momentum: `β`, if the mean is prompt. By default the optimizer's.
         inner_scale: A factor on the length of all steps.
 
-    Example:
+    Examples:
         >>> import torchdec
         >>> adamw = torch.optim.AdamW(torch.nn.Linear(2, 1).parameters())
         >>> optimizer = torchdec.Decentralized(

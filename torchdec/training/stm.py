@@ -76,7 +76,7 @@ class DecentralizedSTM(DropIn):
         mean_constants: Run on the means of the nodes' `L` and `mu`. Where those differ much, that
             takes far fewer gradients. Each step then repeats its consensus as often as needed.
 
-    Example:
+    Examples:
         >>> import torch
         >>> model = nn.Linear(2, 1)
         >>> optimizer = DecentralizedSTM(model, lr=0.1, network="ring")

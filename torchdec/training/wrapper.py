@@ -94,7 +94,7 @@ class Decentralized(DropIn):
         optimizer: The wrapped optimizer. The two have the same `param_groups` and `state`. Of a
             list, it shows those of all side by side.
 
-    Example:
+    Examples:
         >>> model = nn.Linear(2, 1)
         >>> optimizer = Decentralized(torch.optim.AdamW(model.parameters()), model=model)
         >>> model(torch.ones(2)).sum().backward()

@@ -36,7 +36,7 @@ class ADOM(DualOptimizer):
         params, L, mu: As for `DualSTM`.
         network: A `Network`, or any topology to `connect` with.
 
-    Example:
+    Examples:
         >>> optimizer = ADOM([torch.zeros(5, requires_grad=True)], L=10.0, mu=1.0)
 
     Reference:

@@ -30,7 +30,7 @@ class OGMG(DualOptimizer):
         steps: `N + 1`. The last step only reads `x(λ)`, and takes no round.
         params, mu, network, compressor: As for `PDSTM`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> OGMG([torch.zeros(5, requires_grad=True)], mu=1.0, steps=100).budget
         Budget(steps=100, gradients=100, rounds=99)
@@ -71,7 +71,7 @@ class ROGMG(DualOptimizer):
     Args:
         params, L, mu, network, compressor: As for `DualSTM`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> optimizer = ROGMG([torch.zeros(5, requires_grad=True)], L=10.0, mu=1.0)
 

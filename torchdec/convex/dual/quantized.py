@@ -36,7 +36,7 @@ class QuantizedPrimalDual(DualOptimizer):
     Attributes:
         budget, done: As for `QuantizedPrimal`. An `AffineConstraint` sends no bits.
 
-    Example:
+    Examples:
         >>> import torchdec
         >>> lam = torch.zeros(4, 10, requires_grad=True)
         >>> optimizer = QuantizedPrimalDual(

@@ -32,7 +32,7 @@ class RestartedRRMA(DualOptimizer):
         schedule: The `BatchSchedule`: `schedule[optimizer.steps]` is the next step's batch.
         budget: The planned `steps`, `gradients` (samples) and `rounds`.
 
-    Example:
+    Examples:
         >>> lam = torch.zeros(5, requires_grad=True)
         >>> RestartedRRMA([lam], L=4.0, mu=1.0, sigma=0.1, eps=0.01, gradient_bound=1.0).budget
         Budget(steps=253, gradients=1120, rounds=252)

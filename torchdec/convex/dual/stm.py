@@ -49,7 +49,7 @@ class PDSTM(_Triangles):
         network: A `Network` or an `AffineConstraint`, or a fixed topology to `connect` with.
         compressor: `Cast` or `Int8`.
 
-    Example:
+    Examples:
         >>> import torchdec
         >>> centres = torch.tensor([[0.0], [1.0], [5.0]])  # f_i(x) = (x − centre)² / 2
         >>> lam = torch.zeros(3, 1, requires_grad=True)
@@ -87,7 +87,7 @@ class DualSTM(_Triangles):
         L: The smoothness of this node's primal loss. The largest holds for all.
         params, mu, network, compressor: As for `PDSTM`.
 
-    Example:
+    Examples:
         >>> optimizer = DualSTM([torch.zeros(5, requires_grad=True)], L=10.0, mu=1.0)
 
     Reference:
@@ -124,7 +124,7 @@ class SPDSTM(_Triangles):
         schedule: The `BatchSchedule`: `schedule[optimizer.steps]` is the next step's batch.
         budget: The planned `steps`, `gradients` (samples) and `rounds`.
 
-    Example:
+    Examples:
         >>> lam = torch.zeros(5, requires_grad=True)
         >>> optimizer = SPDSTM([lam], mu=1.0, sigma=0.5, eps=0.1, gradient_bound=1.0)
         >>> for batch in optimizer.schedule:

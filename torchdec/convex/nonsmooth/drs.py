@@ -38,7 +38,7 @@ class DRS(NonsmoothOptimizer):
         budget: The planned `steps`, `gradients` and `rounds`.
         done: Whether all steps have been taken.
 
-    Example:
+    Examples:
         >>> DRS([torch.zeros(16, requires_grad=True)], lipschitz=1.0, radius=1.0, eps=0.5).budget
         Budget(steps=80, gradients=400, rounds=0)
 

@@ -47,7 +47,7 @@ class MSPD(NonsmoothOptimizer):
         budget: The planned `steps`, `gradients` and `rounds`.
         done: Whether all steps have been taken.
 
-    Example:
+    Examples:
         >>> MSPD([torch.zeros(3, requires_grad=True)], lipschitz=1.0, radius=2.0, eps=0.2).budget
         Budget(steps=20, gradients=400, rounds=20)
 

@@ -48,7 +48,7 @@ class Sliding(NonsmoothOptimizer):
         budget: The planned `steps`, `gradients` and `rounds`.
         done: Whether all steps have been taken.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(1, requires_grad=True)
         >>> optimizer = Sliding([x], lipschitz=1.0, radius=2.0, eps=0.2)
         >>> optimizer.budget

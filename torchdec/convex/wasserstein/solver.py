@@ -60,7 +60,7 @@ def barycenter(
     Returns:
         Each local node's barycenter, shaped like `histograms`, or `[k, n]` for samplers.
 
-    Example:
+    Examples:
         >>> ends = torch.tensor([[1.0, 0, 0, 0, 0], [0, 0, 0, 0, 1.0]])
         >>> barycenter(ends, None, reg=0.02, steps=300, progress=False).round(decimals=1)
         tensor([[0.0000, 0.0000, 0.9000, 0.0000, 0.0000],
