@@ -16,7 +16,7 @@ demo: $(VENV)/examples.installed
 	OMP_NUM_THREADS=1 $(BIN)/torchrun --standalone --nproc-per-node 4 examples/beside_ddp.py
 
 docs: $(VENV)/docs.installed
-	$(BIN)/mkdocs build
+	$(BIN)/zensical build --clean --strict
 
 lint: $(VENV)/test.installed
 	$(BIN)/ruff check .
@@ -27,7 +27,7 @@ quick: lint
 	$(PYTEST) -m "not processes and not slow"
 
 test: lint
-	$(BIN)/mkdocs build
+	$(BIN)/zensical build --clean --strict
 	$(PYTEST)
 
 $(VENV)/%.installed: pyproject.toml Makefile
