@@ -1,5 +1,5 @@
 # A distribution's Python is built with optimizations, and runs the tests an eighth faster than pyenv's.
-PYTHON ?= $(shell /usr/bin/python3 -c "import ensurepip, sys; assert sys.version_info >= (3, 10)" \
+PYTHON ?= $(shell /usr/bin/python3 -c "import ensurepip, sys; assert sys.version_info >= (3, 11)" \
 	2>/dev/null && echo /usr/bin/python3 || echo python3)
 VENV := .venv
 BIN := $(VENV)/bin
