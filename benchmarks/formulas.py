@@ -5,7 +5,9 @@ sudo python benchmarks/formulas.py
 `peak_memory.py` does the same for memory and files.
 """
 
+import statistics
 import sys
+import time
 from collections.abc import Callable
 
 import report
@@ -21,10 +23,18 @@ SHARE, STEPS, TOLERANCE = 1 / 30, 12, 0.2
 
 
 def measured(job: Callable[[], None], times: int, lead_in: int) -> tuple[float, float]:
-    """One call's seconds, and the bytes that leave this host for it, with TCP's and IP's."""
+    """The median call's seconds, and the bytes that leave this host, with TCP's and IP's.
+
+    The median leaves out the pause in which a job finds out why it is slow.
+    """
     timed(job, lead_in)
-    before = sent_bytes()
-    return timed(job, times, lead_in), (sent_bytes() - before) / (times + lead_in)
+    seconds, sizes = [], []
+    for _ in range(times):
+        start, before = time.perf_counter(), sent_bytes()
+        job()
+        seconds.append(time.perf_counter() - start)
+        sizes.append(sent_bytes() - before)
+    return statistics.median(seconds), statistics.median(sizes)
 
 
 def on_a_rank(case: Case) -> dict[str, float]:
@@ -40,7 +50,7 @@ def on_a_rank(case: Case) -> dict[str, float]:
             pass
 
     if case is CASES[0]:
-        results["bytes in averaged()"] = measured(average, 1, 1)[1]
+        results["bytes in averaged()"] = measured(average, 3, 1)[1]
     return results
 
 

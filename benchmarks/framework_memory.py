@@ -31,7 +31,8 @@ Mark = Callable[[str], None]
 class Model(nn.Module):
     def __init__(self, layers: int) -> None:
         super().__init__()
-        self.layers = nn.Sequential(*(nn.Linear(WIDTH, WIDTH) for _ in range(layers)))
+        hidden = (nn.Linear(WIDTH, WIDTH) for _ in range(layers))
+        self.layers = nn.Sequential(*hidden, nn.Linear(WIDTH, 8))
 
     def forward(self, x: Tensor) -> dict[str, Tensor]:
         return {"loss": self.layers(x).square().mean()}
@@ -142,7 +143,7 @@ def on_a_rank(name: str, layers: int, folder: Path, resume: bool) -> dict[str, f
         forget_the_peak()
 
     # A small job first loads the code that each part needs.
-    FRAMEWORKS[name](Model(1), folder / "small", resume, lambda part: None)
+    FRAMEWORKS[name](Model(0), folder / "small", resume, lambda part: None)
     before = resident("VmRSS")
     forget_the_peak()
     FRAMEWORKS[name](Model(layers), folder / "run", resume, mark)

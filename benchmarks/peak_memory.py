@@ -6,6 +6,7 @@ Two ranks train, average and save. One is then killed and returns, and at last b
 """
 
 import argparse
+import gc
 import os
 import re
 import signal
@@ -95,7 +96,9 @@ def on_a_rank(case: Case, layers: int, folder: Path, life: str) -> None:
     small.checkpoints.save(), small.checkpoints.restore()
     os.environ.update(WORLD_SIZE=size_of_job, RANK=str(rank))
     network = torchdec.connect("complete", on_failure="continue", timeout=120)
+    small.optimizer.network.close()
     del small
+    gc.collect()
     before = resident("VmRSS")
     if life != "first":
         with measuring(life):

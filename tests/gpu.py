@@ -24,6 +24,7 @@ awaited = []
 lacks = set()
 # While a test keeps count: the bytes that are "held" on the device, and their "peak".
 memory, _counted = Counter(), weakref.WeakSet()
+_pinned = weakref.WeakSet()
 
 
 class Stream:
@@ -191,6 +192,19 @@ class _Generator(torch.Generator):
     device = property(lambda self: self.pretended)
 
 
+def _no_accelerator(check_available=False):
+    return None
+
+
+def _pin(tensor):
+    _pinned.add((copy := tensor.clone()).untyped_storage())
+    return copy
+
+
+def is_pinned(tensor):
+    return tensor.untyped_storage() in _pinned
+
+
 @contextmanager
 def pretend_gpu(fake=False):
     """A context with one GPU. With `fake`, its tensors have shapes, and any read raises."""
@@ -202,6 +216,9 @@ def pretend_gpu(fake=False):
         for name, result in stubs.items():
             stack.enter_context(patch.object(torch.cuda, name, lambda *_, result=result: result))
         stack.enter_context(patch.multiple(torch.cuda, **of_streams))
+        # In a build with CUDA, these would look for the driver.
+        stack.enter_context(patch.object(torch.accelerator, "current_accelerator", _no_accelerator))
+        stack.enter_context(patch.multiple(torch.Tensor, pin_memory=_pin, is_pinned=is_pinned))
         stack.enter_context(patch.object(torch, "Generator", _Generator))
         stack.enter_context(_Mode(FakeTensorMode(allow_non_fake_inputs=True) if fake else None))
         yield

@@ -4,10 +4,12 @@ import logging
 import os
 import re
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from torch.utils._pytree import tree_leaves
 
 from torchdec import _streaming
 
@@ -33,18 +35,22 @@ def files_in(folder: Path) -> list[File]:
 
 
 def write(path: Path, state: dict[str, Any]) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
+    """A rank's file, which must load under `weights_only=True`."""
     # One name for all steps, so that crashes leave no pile behind.
     partial = path.with_name(f"{path.stem.partition('-')[2]}.partial")
+    write_whole(path, state, partial, _check_plain)
+
+
+def write_whole(
+    path: Path, state: Any, partial: Path, check: Callable[[Path], object] = bool
+) -> None:
+    """Save a tensor at a time to `partial`, which gets its name once it has passed the `check`."""
+    path.parent.mkdir(parents=True, exist_ok=True)
     with partial.open("wb") as file:
         torch.save(state, file)
         file.flush()
         os.fsync(file.fileno())
-    if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(partial):
-        raise ValueError(
-            f"a part's state holds {unsafe[0]}, which torch.load(weights_only=True) would refuse. "
-            "Keep to tensors and plain Python values, or see torch.serialization.add_safe_globals."
-        )
+    check(partial)
     partial.replace(path)
     if os.name == "posix":
         folder = os.open(path.parent, os.O_RDONLY)
@@ -52,20 +58,32 @@ def write(path: Path, state: dict[str, Any]) -> None:
         os.close(folder)
 
 
-def read(path: Path) -> dict[str, Any] | None:
-    """The file's content, unless it is damaged. torch itself does not look at the checksums.
+def _check_plain(path: Path) -> None:
+    if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(path):
+        raise ValueError(
+            f"a part's state holds {unsafe[0]}, which torch.load(weights_only=True) would refuse. "
+            "Keep to tensors and plain Python values, or see torch.serialization.add_safe_globals."
+        )
 
-    Its tensors take memory only once they are read, so `pour` them.
-    """
+
+def load_lazily(path: Path, weights_only: bool | None = True) -> Any:
+    """Its tensors take memory only once they are read, so `pour` them."""
+    # Elsewhere, a file that is mapped cannot be renamed or deleted.
+    if os.name != "posix":
+        return torch.load(path, map_location="cpu", weights_only=weights_only)
+    state = torch.load(path, map_location="cpu", weights_only=weights_only, mmap=True)
+    for tensor in (leaf for leaf in tree_leaves(state) if isinstance(leaf, torch.Tensor)):
+        _streaming.mapped(tensor)
+    return state
+
+
+def read(path: Path) -> dict[str, Any] | None:
+    """The file's content, unless it is damaged. torch itself does not look at the checksums."""
     try:
         with zipfile.ZipFile(path) as archive:
             if broken := archive.testzip():
                 raise zipfile.BadZipFile(f"{broken} has a wrong checksum")
-        # Elsewhere, a file that is mapped cannot be renamed or deleted.
-        if os.name != "posix":
-            return torch.load(path, map_location="cpu", weights_only=True)
-        state = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
-        return _streaming.walk(state, lambda tensor, _: _streaming.mapped(tensor))
+        return load_lazily(path)
     except MemoryError:
         raise
     except Exception as error:  # A damaged header may lead zipfile into any decoder.

@@ -179,7 +179,7 @@ class Workspace:
         self.stepped, self.rewritten = self.layout.width, False
         for reducer in self.reducers.values():
             reducer.wire.checks.submit()
-        if self.offloaded and torch.backends.cuda.is_built() and self.layout.like.is_cuda:
+        if self.offloaded and self.layout.like.is_cuda:
             self._pin()
 
     def vector(self, name: str, dtype: torch.dtype | None = None) -> Tensor:
@@ -261,9 +261,13 @@ class Workspace:
     def frozen(self) -> dict[str, Tensor]:
         return self.untrained.frozen({slot.param for slot in self.layout.slots})
 
+    def lend_weights(self) -> dict[str, Tensor]:
+        """What differs between the nodes' models: buffers, and changing parameters."""
+        return self._weights(self.untrained.differing)
+
     def copy_weights(self, trained: bool = True) -> dict[str, Tensor]:
-        """What differs between the nodes' models, on the CPU: buffers, and changing parameters."""
-        weights = self._weights(self.untrained.differing)
+        """The same, as copies on the CPU."""
+        weights = self.lend_weights()
         for slot in () if trained else self.layout.slots:
             del weights[f"parameter {slot.index}"]
         return {name: tensor.to("cpu", copy=True) for name, tensor in weights.items()}

@@ -175,7 +175,8 @@ class DecentralizedAccelerator(Accelerator):
             own = None if folder is None else self._folders.read(folder)
         twice = folder and any(folder.glob(f"*model_{len(self._with_wrappers) - 1}.*"))
         longer = len(self._with_wrappers) > len(self._models)
-        with replaced(self, _models=self._with_wrappers if twice and longer else self._models):
+        models = self._with_wrappers if twice and longer else self._models
+        with replaced(self, _models=models), self.job.superseded(own):
             super().load_state(input_dir, *args, **kwargs)
         self._folders.load(own)
         self.job.make_up()

@@ -4,7 +4,7 @@ import inspect
 import logging
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -230,7 +230,8 @@ class Job:
         if self._last is not None and self._last[0] == self.digest():
             weights = self._last[1]
         states = list(map(lent_state, self.optimizers))
-        return {"optimizers": states, "weights": weights or self._copy()}
+        weights = weights or [workspace_of(each).lend_weights() for each in self.optimizers]
+        return {"optimizers": states, "weights": weights}
 
     def load_own_state(self, state: dict[str, Any]) -> None:
         if len(state["optimizers"]) != len(self.optimizers):
@@ -257,6 +258,10 @@ class Job:
             optimizer.optimizer.load_state_dict(state)
         else:
             optimizer.load_state_dict(state)
+
+    def superseded(self, own: object) -> AbstractContextManager[None]:
+        """A context in which no state is loaded, if this rank's `own` is to replace it anyway."""
+        return nullcontext() if own is None else replaced(self, load=lambda *_: None)
 
     def digest(self) -> str:
         return digest(s.param for o in self.optimizers for s in workspace_of(o).layout.slots)

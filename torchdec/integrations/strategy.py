@@ -6,12 +6,14 @@ import os
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from torchdec.checkpoints import random_state, set_random_state
+from torchdec import _streaming
+from torchdec.checkpoints import load_lazily, random_state, set_random_state, write_whole
 from torchdec.core import saver_of, without_gradients, workspace_of
 from torchdec.integrations.job import OPTIONS, Job, advance, lent_state, take_options
 from torchdec.integrations.rank_files import RankFiles, gather
@@ -145,7 +147,7 @@ class Decentralizing(_Base):
         if _TRAINED in checkpoint:
             checkpoint = checkpoint | {"state_dict": self._mean_of_averages(checkpoint)}
         if keeps_disk:
-            self.checkpoint_io.save_checkpoint(checkpoint, path, storage_options=storage_options)
+            self._write(path, checkpoint, storage_options)
         files.end()
         self._kept_folder = os.path.dirname(path) if keeps_disk else None
         self._follow_deletions(spare=name)
@@ -158,12 +160,15 @@ class Decentralizing(_Base):
     def load_checkpoint(
         self, checkpoint_path: Any, weights_only: bool | None = None
     ) -> dict[str, Any]:
-        checkpoint = super().load_checkpoint(checkpoint_path, weights_only=weights_only)
+        path = str(checkpoint_path)
+        path = os.path.realpath(path) if os.path.islink(path) else path
+        if self._fitting and self._streams(path) and os.path.isdir(f"{path}.ranks"):
+            checkpoint = load_lazily(Path(path), weights_only)  # Its moments are never read.
+        else:
+            checkpoint = super().load_checkpoint(checkpoint_path, weights_only=weights_only)
         if not self._fitting:
             return checkpoint
         save = self._agree_on_resume(checkpoint.get("torchdec save", -1))
-        path = str(checkpoint_path)
-        path = os.path.realpath(path) if os.path.islink(path) else path
         self._resumed = self._rank_files(path, weights_only).read(save)
         return checkpoint if self._resumed is None else checkpoint | self._resumed["trainer"]
 
@@ -222,9 +227,25 @@ class Decentralizing(_Base):
         }
 
     def _rank_files(self, path: str, weights_only: bool | None = None) -> RankFiles:
-        io = self.checkpoint_io
-        read = partial(io.load_checkpoint, weights_only=weights_only)
-        return RankFiles(f"{path}.ranks", lambda file, state: io.save_checkpoint(state, file), read)
+        def read(file: str) -> Any:
+            if not self._streams(file):
+                return self.checkpoint_io.load_checkpoint(file, weights_only=weights_only)
+            state = load_lazily(Path(file), weights_only)
+            # Callbacks keep the tensors that they are given.
+            return state | {"trainer": _streaming.pour(state["trainer"])}
+
+        return RankFiles(f"{path}.ranks", self._write, read)
+
+    def _write(self, path: str, state: dict[str, Any], options: Any = None) -> None:
+        if options is None and self._streams(path):
+            file = Path(os.path.realpath(path))
+            write_whole(file, state, file.with_name(f".rank{self.global_rank}.partial"))
+        else:
+            self.checkpoint_io.save_checkpoint(state, path, storage_options=options)
+
+    def _streams(self, path: str) -> bool:
+        """Lightning's own plugin holds a whole file in memory, which a local disk does not need."""
+        return type(self.checkpoint_io).__name__ == "TorchCheckpointIO" and ":" not in path
 
     def _delete(self, path: str) -> None:
         self.checkpoint_io.remove_checkpoint(path)

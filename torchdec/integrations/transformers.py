@@ -107,6 +107,10 @@ class DecentralizedTrainer(Trainer):
         if self._events.folder is not None:
             self._events.hold_rotation(self.args)
 
+    def _load_optimizer_and_scheduler(self, *args: Any, **kwargs: Any) -> None:
+        with self.accelerator.job.superseded(self._events.resumed):
+            super()._load_optimizer_and_scheduler(*args, **kwargs)
+
     def _without_counting_tokens(self) -> AbstractContextManager[None]:
         """Counting those of all ranks' batches would be a collective in each step."""
         return replaced(self.args, average_tokens_across_devices=False)
@@ -144,12 +148,12 @@ class _Events(TrainerCallback):
 
     def __init__(self, accelerator: DecentralizedAccelerator) -> None:
         self._job, self._folders = accelerator.job, StateFolders(accelerator, accelerator.job)
-        self._resumed: dict[str, Any] | None = None
+        self.resumed: dict[str, Any] | None = None
         self.showing, self.saving, self.gathers = ExitStack(), ExitStack(), Gathers(self._job)
         self.folder: Path | None = None
 
     def resume_from(self, folder: str | None) -> None:
-        self._resumed = self._folders.read(folder) if folder else None
+        self.resumed = self._folders.read(folder) if folder else None
 
     def begin_checkpoint(self, folder: str, args: Any) -> None:
         self.showing.enter_context(self._job.averaged())
@@ -165,8 +169,8 @@ class _Events(TrainerCallback):
             state.global_step += steps
             advance(lr_scheduler, steps)
 
-        self._folders.load(self._resumed)
-        self._resumed, self._job.counters["trainer"] = None, count
+        self._folders.load(self.resumed)
+        self.resumed, self._job.counters["trainer"] = None, count
         self._job.make_up()
 
     def around_save(
