@@ -108,7 +108,9 @@ class MeanReducer(ExactMean):
             widths = [piece.shape[1] for piece in pieces]
             parts = (each.split_with_sizes(widths, 1) for each in (reference, update))
             for piece, common, out in zip(pieces, *parts, strict=True):
-                torch.sub(piece, common, out=out)
+                # To round to 16 bits, torch first makes a wider result, which should stay in cache.
+                for x, y, difference in _streaming.parts(piece, common.expand_as(piece), out):
+                    torch.sub(x, y, out=difference)
         else:
             whole = update if update.dtype == reference.dtype else reference.new_empty(shape)
             torch.sub(join(pieces, whole), reference, out=update)
