@@ -31,7 +31,8 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
         "evaluate": lambda model: None,
     }
     for block in blocks(page):
-        exec(block, names)
+        if "optim.Muon" not in block or hasattr(torch.optim, "Muon"):
+            exec(block, names)
     assert all(p.isfinite().all() for p in model.parameters())
 
 

@@ -49,13 +49,18 @@ class Job:
             fully_shard(self.model, mesh=mesh["shard"], reshard_after_forward=False)
         self.optimizer, self.sharded = make(self.model, network=network), sharded
         self.host, self.shard = mesh.get_coordinate()
+        # In torch 2.7, gloo adds up FSDP's gradients where it is asked for their mean.
+        self.factor = torch.ones(1)
+        if sharded:
+            group = mesh["shard"].get_group()
+            dist.reduce_scatter_tensor(self.factor, torch.ones(2), dist.ReduceOp.AVG, group)
 
     def train(self, until):
         for step in range(self.optimizer.steps, until):
             rows = torch.randn(8, 7, generator=torch.Generator().manual_seed(2 * step + self.host))
             rows = rows.chunk(2)[self.shard] if self.sharded else rows
             self.optimizer.zero_grad()
-            (self.model(rows[:, :6]) - rows[:, 6:]).square().mean().backward()
+            (self.model(rows[:, :6]) - rows[:, 6:]).square().mean().div(self.factor).backward()
             self.optimizer.step()
         return self
 

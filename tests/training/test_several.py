@@ -13,6 +13,8 @@ import torchdec
 from torchdec import Decentralized, simulate
 from torchdec.core import workspace_of
 
+needs_muon = pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="it came with torch 2.9")
+
 
 def start(network, dtype=torch.float32, **options):
     torch.manual_seed(0)
@@ -41,6 +43,7 @@ def train(model, steppers, steps, rank=0):
     return loss.item()
 
 
+@needs_muon
 def test_on_one_node_each_takes_its_own_steps():
     runs = [start(network) for network in (torchdec.connect(device="cpu"), None)]
     for model, _, steppers in runs:
@@ -79,6 +82,7 @@ def together(rank, folder, dtype, options):
         (torch.bfloat16, {"traffic": 1 / 50}),
     ],
 )
+@needs_muon
 def test_they_have_one_mean_one_limit_and_one_checkpoint(dtype, options, tmp_path, caplog):
     with caplog.at_level(logging.INFO, "torchdec"):
         (first, loss, _), second = results = memory.run(2, together, tmp_path, dtype, options)
