@@ -1,4 +1,4 @@
-"""Copies between the host and a device, which neither has to wait for."""
+"""Copies between the host and a device, which run beside the device's other work."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache

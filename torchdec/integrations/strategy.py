@@ -230,7 +230,7 @@ class Decentralizing(_Base):
         def read(file: str) -> Any:
             if not self._streams(file):
                 return self.checkpoint_io.load_checkpoint(file, weights_only=weights_only)
-            state = load_lazily(Path(file), weights_only)
+            state = load_lazily(Path(file).expanduser(), weights_only)
             # Callbacks keep the tensors that they are given.
             return state | {"trainer": _streaming.pour(state["trainer"])}
 
@@ -238,8 +238,8 @@ class Decentralizing(_Base):
 
     def _write(self, path: str, state: dict[str, Any], options: Any = None) -> None:
         if options is None and self._streams(path):
-            file = Path(os.path.realpath(path))
-            write_whole(file, state, file.with_name(f".rank{self.global_rank}.partial"))
+            file = Path(path).expanduser()
+            write_whole(file, state, file.with_name(f".{self.global_rank}-{os.getpid()}.partial"))
         else:
             self.checkpoint_io.save_checkpoint(state, path, storage_options=options)
 
