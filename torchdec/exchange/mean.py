@@ -204,7 +204,7 @@ class MeanReducer(ExactMean):
         cut = state.get("cut", [count * ("rounds" in state), routes.chunks])
         errors = state.get("errors", fresh) if cut[0] == count else fresh
         if cut[0] == count and cut[1] != routes.chunks:
-            errors = self._cut_anew(errors, cut[1], fresh)
+            errors = self._cut_anew(state["errors"], cut[1], fresh)
         self.errors: list[Tensor] = list(errors)
         self._dropped, self.missed = set(state.get("dropped", ())), []
         self._rounds = {f: self._round(f, saved) for f, saved in state.get("rounds", {}).items()}
