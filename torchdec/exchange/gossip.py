@@ -185,22 +185,26 @@ class GossipReducer(Reducer):
         self.references = [each.contiguous() for each in state.get("references", fresh)]
         deltas = SparseDeltaBucket if self.wire.codec.entries else DenseDeltaBucket
         kind = deltas if self.references else PlainBucket
+        spans = [(fragment, columns) for fragment, part in enumerate(slices) for columns in part]
         # In format 1, all buckets are at the same place.
-        alike = [state.get("round", 0), state.get("sent") is not None]
-        places, sent = iter(state.get("buckets", ())), state.get("sent")
-        messages = iter(() if sent is None or isinstance(sent, Tensor) else sent)
+        alike = [[state.get("round", 0), state.get("sent") is not None]] * len(spans)
+        places, sent = state.get("buckets", alike), state.get("sent")
+        unsent = [index for index, (_, is_unsent) in enumerate(places) if is_unsent]
+        joined = isinstance(sent, Tensor)  # Up to format 2, the messages lie end to end.
+        messages = {} if joined else dict(zip(unsent, sent or (), strict=True))
         self.buckets, self._by_fragment = list[Bucket](), [list[Bucket]() for _ in slices]
-        for fragment, columns in ((f, c) for f, part in enumerate(slices) for c in part):
+        for index, ((fragment, columns), place) in enumerate(zip(spans, places, strict=True)):
             codec = self._codec(columns, measured)
             bucket = kind(self.wire, columns, *codec, self.references, self.sparse)
-            bucket.round, bucket.unsent = next(places, alike)
-            if bucket.unsent and isinstance(sent, Tensor):  # Up to format 2, they lie end to end.
-                size = bucket.message_bytes
-                bucket.outbox, sent = sent[:, :size].contiguous(), sent[:, size:]
-            elif bucket.unsent:
-                bucket.outbox = next(messages).contiguous()
+            bucket.round, bucket.unsent = place
+            if index in messages:  # At once, so that no second set of outboxes is held.
+                bucket.outbox = messages[index].contiguous()
             self.buckets.append(bucket)
             self._by_fragment[fragment].append(bucket)
+        if isinstance(sent, Tensor):
+            parts = sent.split([self.buckets[index].message_bytes for index in unsent], dim=1)
+            for index, message in zip(unsent, parts, strict=True):
+                self.buckets[index].outbox = message.contiguous()
         self.round_bytes = sum(bucket.message_bytes for bucket in self.buckets)
 
     def _codec(self, columns: slice, measured: dict[int, Distortion]) -> tuple[Codec, Tensor]:
