@@ -119,14 +119,12 @@ def race(args: argparse.Namespace) -> dict[str, bool]:
 
 def race_on(link: str, args: argparse.Namespace) -> dict[str, bool]:
     round_trip, loss = LINKS[link]
-    wanted = [n for n in TUNED if n in ("DDP", REFERENCE) or re.search(args.racers or "", n)]
-    tuned = tune(((JOB, name) for name in wanted), args.record)
+    tuned = tune(((JOB, name) for name in TUNED), args.record)
     racers = {name: (run.method, run.lr, dict(run.options)) for (_, name), run in tuned.items()}
     for every, delay in ((10, 4), (30, 1), (30, 7)):
-        if (name := f"DiLoCo | {every} steps") in racers:
-            _, lr, options = racers[name]
-            streaming = "Streaming DiLoCo", lr, options | {"delay": delay}
-            racers[f"Streaming {name}, {delay} late"] = streaming
+        _, lr, options = racers[f"DiLoCo | {every} steps"]
+        name = f"Streaming DiLoCo | {every} steps, {delay} late"
+        racers[name] = "Streaming DiLoCo", lr, options | {"delay": delay}
     for name, traffic in {"1/100": 1 / 100, "1/200": 1 / 200, '"auto"': "auto"}.items():
         racers[f"torchdec | traffic={name}"] = "torchdec", racers["DDP"][1], {"traffic": traffic}
     if round_trip:

@@ -1,4 +1,3 @@
-import os
 import re
 
 import pytest
@@ -17,17 +16,13 @@ def test_digits_trains_alone(capsys):
     assert own == averaged > 94
 
 
-def digits_on_a_host(rank):
-    os.environ["LOCAL_WORLD_SIZE"] = "2"
-    return ranks.printed(rank, "examples/digits.py", "--steps", 200, "--topology", "hierarchical")
-
-
 @pytest.mark.processes
-def test_digits_trains_on_two_hosts():
-    output, errors = map("".join, zip(*ranks.run(4, digits_on_a_host), strict=True))
-    assert len(accuracies(output)) == 5
-    assert min(accuracies(output)) > 94
-    assert not re.search("Warning|Traceback|Error", errors)
+def test_digits_trains_under_torchrun():
+    done = ranks.python("examples/digits.py", "--steps", 200, "--topology", "hierarchical", ranks=4)
+    assert done.returncode == 0, done.stderr
+    assert len(accuracies(done.stdout)) == 5
+    assert min(accuracies(done.stdout)) > 94
+    assert not re.search("Warning|Traceback|Error", done.stderr)
 
 
 @pytest.mark.processes
