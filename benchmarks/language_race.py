@@ -17,7 +17,7 @@ import torch.distributed as dist
 from contenders import add_diloco, best_settings, streaming_diloco, wrap_in_ddp, wrap_in_power_sgd
 from hosts import hand_back, hosts, mean_through_files
 from language_runs import Job, adamw, schedule
-from language_tuning import PEERS, tune
+from language_tuning import tune
 from texts import Transformer, batches, held_out_loss, loss_of
 from torch import nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
@@ -36,7 +36,9 @@ LINKS = {
 # With delay, a racer stops at so many times the reference's seconds. DDP would take far longer.
 PATIENCE = 1.1
 REFERENCE = "DiLoCo | 30 steps"
-TUNED = [name for name in PEERS if name not in ("PowerSGD | rank 1", "DiLoCo | 200 steps")]
+# SparseLoCo, MuLoCo and DeMo run only in the simulator.
+TUNED = ["DDP", "PowerSGD | rank 4"]
+TUNED += [f"{method} | {steps} steps" for method in ("local SGD", "DiLoCo") for steps in (10, 30)]
 # The model is copied every EVERY steps. After BLOCK steps the clock stops to test the copies.
 EVERY, BLOCK = 10, 50
 # A method, its learning rate and its options.
