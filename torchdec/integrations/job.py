@@ -4,7 +4,7 @@ import inspect
 import logging
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -81,6 +81,7 @@ class Job:
         self._own: Weights | None = None
         # After training: the digest of the mean, and the weights that it has replaced for good.
         self._last: tuple[str, Weights] | None = None
+        self._superseded = False
 
     @property
     def shows_mean(self) -> bool:
@@ -251,6 +252,8 @@ class Job:
 
     def load(self, optimizer: Method, state: dict[str, Any]) -> None:
         """It takes a plain optimizer's state too, as from a run under DDP."""
+        if self._superseded:
+            return
         if self.shows_mean:
             raise RuntimeError("a state was loaded inside averaged(). Load it after the block.")
         self._last = None
@@ -261,7 +264,7 @@ class Job:
 
     def superseded(self, own: object) -> AbstractContextManager[None]:
         """A context in which no state is loaded, if this rank's `own` is to replace it anyway."""
-        return nullcontext() if own is None else replaced(self, load=lambda *_: None)
+        return replaced(self, _superseded=own is not None)
 
     def digest(self) -> str:
         return digest(s.param for o in self.optimizers for s in workspace_of(o).layout.slots)
