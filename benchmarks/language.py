@@ -35,15 +35,20 @@ GAPS = {
     Job(by_kind=True): {100: 0.7},
     Job(muon=True): {30: 0.5, 100: 0.5},
 }
-# Each with a factor on the learning rate, and its shares.
+# DDP does as well at this rate as at 0.01, so rounding decides which of them its tuning picks.
+RATE = 7e-3
+# Each with its learning rate and its shares.
 OTHER_JOBS = {
-    "twice the rate": (Job(), 2, (100, 400)),
-    "half the rate": (Job(), 0.5, (100,)),
-    "2 nodes": (Job(nodes=2), 1, (30, 100, 400)),
-    "3 nodes": (Job(nodes=3), 1, (100,)),
-    "16 nodes": (Job(nodes=16), 1, (100,)),
-    "64 nodes": (Job(nodes=64), 1, (100,)),
-    "four times the batch": (Job(rows=16), 1, (100,)),
+    "the first job": (Job(), RATE, (30, 100)),
+    "twice the rate": (Job(), 2 * RATE, (100, 400)),
+    "half the rate": (Job(), RATE / 2, (100,)),
+    "Muon": (Job(muon=True), RATE, (30,)),
+    "Muon, twice the rate": (Job(muon=True), 2 * RATE, (30,)),
+    "2 nodes": (Job(nodes=2), RATE, (30, 100, 400)),
+    "3 nodes": (Job(nodes=3), RATE, (100,)),
+    "16 nodes": (Job(nodes=16), RATE, (100,)),
+    "64 nodes": (Job(nodes=64), RATE, (100,)),
+    "four times the batch": (Job(rows=16), RATE, (100,)),
 }
 LARGE, LARGE_RATE = Job(width=320, nodes=8, steps=3000, graph="complete"), 1.5e-3
 OURS, OWN = "torchdec", "own momentum"
@@ -139,11 +144,7 @@ def beside_own_momentum(
 
 
 def on_other_jobs(args: argparse.Namespace) -> dict[str, bool]:
-    lr = tune([(Job(), "DDP")], args.record)[Job(), "DDP"].lr
-    jobs = {
-        title: (job, factor * lr, shares) for title, (job, factor, shares) in OTHER_JOBS.items()
-    }
-    return beside_own_momentum(jobs, args.record)
+    return beside_own_momentum(OTHER_JOBS, args.record)
 
 
 def on_a_larger_model(args: argparse.Namespace) -> dict[str, bool]:

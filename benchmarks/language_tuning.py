@@ -16,7 +16,7 @@ LADDERS = {
     "removed": [0.05, 0.2, 1.0],
 }
 OUTER = {"outer_lr": 1.0, "momentum": 0.6}
-SPARSE = {"lr": 7e-3, "outer_lr": 1.4, "fading": 0.95, "by_senders": False}
+SPARSE = {"lr": 1.5e-2, "outer_lr": 1.0, "fading": 0.95, "by_senders": False}
 # Each peer's method, its fixed options, and where its search starts.
 PEERS = {
     "DDP": ("DDP", {}, {"lr": 1e-2}),
@@ -31,8 +31,12 @@ PEERS = {
         for s, every in ((30, 2), (200, 8), (1000, 15))
     },
     **{
-        f"MuLoCo | 1/{s}": ("MuLoCo", {"traffic": 1 / s}, {"lr": lr} | OUTER)
-        for s, lr in ((30, 7e-3), (200, 7e-3), (1000, 7e-3))
+        f"MuLoCo | 1/{s}": ("MuLoCo", {"traffic": 1 / s}, OUTER | start)
+        for s, start in (
+            (30, {"lr": 2e-2, "outer_lr": 1.4, "momentum": 0.0}),
+            (200, {"lr": 7e-3, "momentum": 0.4}),
+            (1000, {"lr": 5e-3}),
+        )
     },
     **{
         f"DeMo | 1/{s}": ("DeMo", {"traffic": 1 / s}, {"lr": 5e-3, "fading": 0.99, "removed": 0.2})
